@@ -1,0 +1,67 @@
+"""The package's errors and warnings."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class BispecError(Exception):
+    """Base of every error that the package raises on purpose."""
+
+
+class InputError(BispecError, ValueError):
+    """An argument, parameter or file that cannot be used."""
+
+
+class ShapeError(InputError):
+    """A shape that fails, or is not real, finite and symmetric."""
+
+
+class ResolutionError(BispecError, ValueError):
+    """A request that cannot reach its accuracy within the stated limits."""
+
+
+class PluginError(BispecError, RuntimeError):
+    """A plugin that is broken, ambiguous or in breach of its contract."""
+
+
+class MissingExtraError(BispecError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class OutputError(BispecError, OSError):
+    """An output file cannot be written."""
+
+
+class OutputExistsError(OutputError, FileExistsError):
+    """An output file exists, and overwriting was not asked for."""
+
+
+class BispecWarning(UserWarning):
+    """Base of the package's warnings."""
+
+
+class AccuracyWarning(BispecWarning):
+    """A result is less accurate than was asked for."""
+
+
+def unknown_name(what: str, name: object, known: Iterable[str], note: str = "") -> InputError:
+    """Return the error for an unknown name, with the nearest known one."""
+    by_lower = {option.lower(): option for option in sorted(known)}
+    near = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    hint = f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+    listing = f" Known: {', '.join(by_lower.values()) or 'none'}." if len(by_lower) <= 30 else ""
+    return InputError(f"Unknown {what} {name!r}.{hint}{listing}{note}")
+
+
+def require(module: str, *, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except (ImportError, RuntimeError) as error:  # mpi4py: RuntimeError without an MPI library
+        library = " mpich" if extra == "mpi" else ""
+        raise MissingExtraError(
+            f"{module} is needed here and cannot be imported ({str(error).splitlines()[0]}). "
+            f'Install it with: pip install "bispec-plugins[{extra}]"{library}'
+        ) from error

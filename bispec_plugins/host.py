@@ -1,0 +1,36 @@
+"""What the environment says about this process: its cores, and whether mpiexec started it."""
+
+import os
+
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+
+
+def usable_cores() -> set[int]:
+    """Return the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def default_threads(cores: int) -> int:
+    """Return `cores`, or fewer if OMP_NUM_THREADS or NUMBA_NUM_THREADS asks for fewer."""
+    caps = [_integer(name) for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")]
+    return max(1, min([cores, *filter(None, caps)]))
+
+
+def launcher_rank() -> tuple[int, int]:
+    """Return this process's rank and the number of ranks, without starting MPI."""
+    for rank, size in _LAUNCHERS:
+        if _integer(size) > 1:
+            return _integer(rank), _integer(size)
+    return 0, 1
+
+
+def _integer(variable: str) -> int:
+    text = os.environ.get(variable, "").partition(",")[0].strip()
+    return int(text) if text.isdecimal() else 0

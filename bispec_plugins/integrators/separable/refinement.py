@@ -1,0 +1,200 @@
+"""Compute b, check it against a finer computation at other multipoles, and refine what falls short."""
+
+import dataclasses
+import itertools
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.contracts import Job
+from bispec_plugins.digest import digest
+from bispec_plugins.errors import InputError, ResolutionError
+from bispec_plugins.integrators.separable.grids import (
+    RadialGrid,
+    node_multipoles,
+    probe_multipoles,
+    radial_grid,
+)
+from bispec_plugins.integrators.separable.knots import fit_density, spline_core
+from bispec_plugins.integrators.separable.projection import Band, contract, radial_filters
+from bispec_plugins.numerics.splines import SplineBasis, symmetrise
+from bispec_plugins.primordial import Terms
+from bispec_plugins.samples import FLOOR, MultipoleGrid, SplineCube
+from bispec_plugins.triples import closes
+
+log = logging.getLogger(__name__)
+
+_SAFETY = 1.5
+"""The error is taken as this times the largest change that the check finds."""
+_MAX_ROUNDS = 8
+_MAX_FILTER_BYTES = 2e9
+_KEPT_BYTES = 3e8
+_kept_filters: dict[str, Array] = {}
+"""The latest q. They depend on the cosmology alone, so the next shape often needs the same."""
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Factors on the densities of knots, radii and multipoles, and on the provider's k_max."""
+
+    knots: float = 1.0
+    radii: float = 1.0
+    multipoles: float = 1.0
+    k_range: float = 1.0
+
+    def changed(self, *names: str) -> "Resolution":
+        """Return the next level. k_max cannot rise, so its effect is gauged by lowering it."""
+        factors = {"knots": 1.3, "radii": 1.35, "multipoles": 1.3, "k_range": 0.88}
+        return dataclasses.replace(self, **{n: getattr(self, n) * factors[n] for n in names})
+
+
+@dataclass(frozen=True)
+class SeparableIntegrator:
+    """Any shape as a tensor spline, or its exact terms: the whole bispectrum by matrix products."""
+
+    max_knots: int = 360
+    max_multipoles: int = 320
+
+    def __post_init__(self) -> None:
+        if min(self.max_knots, self.max_multipoles) < 8:
+            raise InputError("max_knots and max_multipoles must be at least 8.")
+
+    def integrate(self, job: Job) -> MultipoleGrid:
+        return _Refinement(self, job).run()
+
+
+class _Refinement:
+    def __init__(self, limits: SeparableIntegrator, job: Job) -> None:
+        self.limits, self.job = limits, job
+        transfer = job.transfer
+        self.budget = max(job.rtol - transfer.error, transfer.error / 2) / _SAFETY
+        self.density = fit_density(
+            job.shape,
+            transfer.k_min,
+            transfer.k_max,
+            tolerance=0.003,
+            limit=2000 if job.shape.is_separable else int(limits.max_knots / 1.3),
+        )
+        self.frequencies = self.density.frequencies()
+        self.probes = probe_multipoles(transfer, job.lmax)
+        self.cores: dict[float, Array] = {}
+        self.reached = ""
+
+    def run(self) -> MultipoleGrid:
+        if self.density.misfit > 0.2:
+            raise self.refusal(f"it varies too fast in k for {len(self.density.knots())} knots")
+        level = Resolution()
+        for _ in range(_MAX_ROUNDS):
+            grid = self.whole_grid(level)
+            interpolated, scale = self.at_probes(grid)
+
+            def gap(first: Array, second: Array, scale: Array = scale) -> float:
+                return float(np.max(np.abs(first - second) / scale))
+
+            error = gap(interpolated, self.probe(level.changed("knots", "radii", "k_range")))
+            log.debug("%s: %d multipoles, change %.2g", level, len(grid.b.ells), error)
+            result = dataclasses.replace(grid, error=_SAFETY * error + self.job.transfer.error)
+            if error <= self.budget:
+                return result
+            self.reached = f" The error reached is {result.error:.2g}."
+            direct = self.probe(level)
+            shares = {"multipoles": gap(interpolated, direct)}
+            for name in ("knots", "radii", "k_range"):
+                shares[name] = gap(self.probe(level.changed(name)), direct)
+            log.debug("sources of the change: %s", shares)
+            truncation = shares.pop("k_range")
+            if max(shares.values()) < truncation / 3:  # only the provider can mend this
+                if result.error > max(0.1, self.job.rtol):
+                    raise self.refusal("its integral has not converged at the provider's k_max")
+                return result
+            worst = max(shares.values())
+            level = level.changed(*(name for name in shares if shares[name] > worst / 3))
+        raise self.refusal(f"{_MAX_ROUNDS} rounds of refinement did not converge")
+
+    def refusal(self, cause: str) -> ResolutionError:
+        job = self.job
+        return ResolutionError(
+            f"The shape {job.shape.shape.label} cannot be resolved to rtol = {job.rtol:g} at lmax "
+            f"= {job.lmax}: {cause}.{self.reached} Try a larger rtol, a smaller lmax, exact "
+            "separable terms, a higher limit, or single triples with the 'adaptive' integrator."
+        )
+
+    def whole_grid(self, level: Resolution) -> MultipoleGrid:
+        job = self.job
+        ells = node_multipoles(job.transfer, job.lmax, self.frequencies, boost=level.multipoles)
+        if len(ells) > self.limits.max_multipoles:
+            raise self.refusal(
+                f"it needs {len(ells)} multipoles, and max_multipoles is {self.limits.max_multipoles}"
+            )
+        b = SplineCube(ells, self.cube(level, ells))
+        coarse = node_multipoles(job.transfer, job.lmax, (0.0, 0.0), boost=1.0)
+        grid = radial_grid(job.transfer, (0.0, 0.0), boost=1.0, k_share=1.0)
+        local = self.exact_cube(_local_terms(grid.k, job.shape.power(grid.k)), coarse, grid)
+        return MultipoleGrid(b, np.inf, SplineCube(coarse, FLOOR * job.shape.size * local))
+
+    def cube(self, level: Resolution, ells: IntArray) -> Array:
+        """Return b on the cube of `ells`."""
+        shape = self.job.shape
+        grid = radial_grid(self.job.transfer, self.frequencies, boost=level.radii, k_share=level.k_range)
+        if shape.is_separable:
+            return self.exact_cube(shape.terms(grid.k), ells, grid)
+        knots = self.density.knots(level.knots)
+        if len(knots) > self.limits.max_knots:
+            raise self.refusal(f"it needs more than max_knots = {self.limits.max_knots} knots")
+        if level.knots not in self.cores:
+            self.cores = dict(list(self.cores.items())[-1:])
+            self.cores[level.knots] = spline_core(shape, knots)
+        band = SplineBasis(knots).band(np.log(grid.k))
+        return self.project(band, self.cores[level.knots], ells, grid)
+
+    def exact_cube(self, terms: Terms, ells: IntArray, grid: RadialGrid) -> Array:
+        functions, core = terms
+        band = np.zeros(len(grid.k), np.int64), np.ascontiguousarray(functions.T)
+        return self.project(band, symmetrise(core), ells, grid)
+
+    def project(self, band: Band, core: Array, ells: IntArray, grid: RadialGrid) -> Array:
+        job = self.job
+        if 8 * len(grid.r) * len(ells) * len(job.transfer.fields) * len(core) > _MAX_FILTER_BYTES:
+            raise self.refusal(f"its {len(grid.r)} radii would take more than 2 GB")
+        key = digest(self.transfer_key, ells, grid, band)
+        # Processes with different pasts would disagree on what to compute.
+        q = _kept_filters.pop(key, None) if job.runner.backend.processes == 1 else None
+        if q is None:
+            q = radial_filters(job.transfer, ells, grid, band, job.runner, key)
+        _kept_filters[key] = q
+        while sum(kept.nbytes for kept in _kept_filters.values()) > _KEPT_BYTES:
+            del _kept_filters[next(iter(_kept_filters))]
+        return job.amplitude * contract(q, core, grid, job.runner, (key, core[0]))
+
+    @cached_property
+    def transfer_key(self) -> str:
+        return digest(self.job.transfer)
+
+    @cached_property
+    def probe_cells(self) -> tuple[IntArray, list[tuple[int, ...]]]:
+        """The index triples of the probes that close a triangle, and the mixes of fields."""
+        cells = np.array(list(itertools.combinations_with_replacement(range(len(self.probes)), 3)))
+        mixes = itertools.product(range(len(self.job.transfer.fields)), repeat=3)
+        return cells[closes(self.probes[cells])], list(mixes)
+
+    def probe(self, level: Resolution) -> Array:
+        """Return b at the probe triples, without interpolation in l."""
+        cells, mixes = self.probe_cells
+        cube, count = self.cube(level, self.probes), len(self.job.transfer.fields)
+        return np.array([cube[tuple((cells * count + mix).T)] for mix in mixes])
+
+    def at_probes(self, grid: MultipoleGrid) -> tuple[Array, Array]:
+        """Return the interpolated b at the probe triples, and its scale."""
+        cells, mixes = self.probe_cells
+        values = np.array([grid.value(self.probes[cells], mix) for mix in mixes])
+        scales = np.array([grid.scale(self.probes[cells], mix) for mix in mixes])
+        return values, np.maximum(scales, np.finfo(float).tiny)
+
+
+def _local_terms(k: Array, power: Array) -> Terms:
+    core = np.zeros((2, 2, 2))
+    core[0, 1, 1] = 1
+    return np.array([k**2, power / k]), core

@@ -1,0 +1,50 @@
+"""Trapezoid rules in smoothly stretched variables, and the tapers that end them.
+
+On a smooth integrand that vanishes at both ends, such a rule is exact up to the frequency
+2 pi / step, which makes it the cheapest rule for oscillating integrands.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from bispec_plugins.arrays import Array
+
+
+def log_linear_rule(
+    low: float, high: float, *, per_efold: float, per_unit: float
+) -> tuple[Array, Array]:
+    """Return nodes and weights inside (low, high), with density per_efold / x + per_unit."""
+    ratio = per_unit / per_efold
+    start, stop = (np.log(ratio * x) + ratio * x for x in (low, high))
+    steps = start + (np.arange(int((stop - start) * per_efold)) + 0.5) / per_efold
+    nodes = scipy.special.wrightomega(steps) / ratio
+    return nodes, 1 / (per_efold / nodes + per_unit)
+
+
+def stepped_rule(step: Callable[[float], float], start: float, stop: float) -> tuple[Array, Array]:
+    """Return nodes from `start` towards `stop`, spaced by the smooth `step(x)`, and weights."""
+    sign = 1.0 if stop > start else -1.0
+    nodes, weights = [], []
+    x = start
+    while sign * (stop - x) > 0:  # dx/dn = step(x), by Runge and Kutta's rule
+        s1 = step(x)
+        nodes.append(x)
+        weights.append(s1)
+        s2 = step(x + sign * s1 / 2)
+        s3 = step(x + sign * s2 / 2)
+        x += sign * (s1 + 2 * s2 + 2 * s3 + step(x + sign * s3)) / 6
+    return np.array(nodes), np.array(weights)
+
+
+def smooth_cut(y: Array) -> Array:
+    """Fall from 1 at y = 0.1 to 0 at y = 1 as an error function, which leaks the least."""
+    edge = 2.8
+    scaled = np.clip((0.55 - y) / 0.45, -1, 1) * edge
+    return np.asarray(0.5 + 0.5 * scipy.special.erf(scaled) / scipy.special.erf(edge))
+
+
+def end_taper(y: Array) -> Array:
+    """Fall from 1 at y = 0.75 to 0 at y = 1 as cos^2."""
+    return np.asarray(0.5 + 0.5 * np.cos(np.pi * np.clip(4 * y - 3, 0, 1)))

@@ -1,0 +1,88 @@
+"""Dicts with the names of `camb.set_params`."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.parameters.camb_state import SCALARS, camb_guard, check_value, read_state
+
+PRESETS: dict[str, dict[str, float]] = {
+    "planck2018": {
+        "H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544, "As": 2.1e-9, "ns": 0.9649,
+        "mnu": 0.06,
+    }
+}  # fmt: skip
+
+_ALTERNATIVES = (
+    {"H0", "thetastar", "cosmomc_theta"},
+    {"tau", "zrei"},
+    {"mnu", "omnuh2_active"},
+)
+_MODELS = ("dark_energy_model", "recombination_model", "reionization_model")
+_RAW_FIELDS = {"scalar_initial_condition", "InitialConditionVector", *SCALARS}
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `base` with `changes`, less what they replace under another name (H0 by theta)."""
+    changes = {name: value for name, value in changes.items() if value is not None}
+    replaced = {name for group in _ALTERNATIVES if group & changes.keys() for name in group}
+    return {name: value for name, value in base.items() if name not in replaced} | changes
+
+
+def state_from_names(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the CAMB state of `values`. Missing parameters are those of planck2018."""
+    import camb
+
+    values = merge(PRESETS["planck2018"], values)
+    for group in _ALTERNATIVES:
+        if len(given := sorted(group & values.keys())) > 1:
+            raise InputError(f"{' and '.join(given)} set the same thing. Give one of them.")
+    with camb_guard():
+        params = camb.CAMBparams()
+        params.set_classes(**{name: values[name] for name in _MODELS if name in values})
+        physical, settings = _vocabulary(params)
+        for name, value in values.items():
+            if name in physical:
+                check_value(name, value)
+            elif name not in settings:
+                raise unknown_name("cosmological parameter", name, physical)
+        kept = {name: value for name, value in values.items() if name in physical}
+        if "omnuh2_active" in kept:
+            kept["mnu"] = None
+        if kept.get("mnu") and kept.get("num_massive_neutrinos") == 0:
+            raise InputError("num_massive_neutrinos = 0 needs mnu = 0.")
+        return read_state(camb.set_params(**kept))
+
+
+def _vocabulary(params: Any) -> tuple[set[str], set[str]]:
+    """Return the names that change the physics, and those that only steer CAMB's output."""
+
+    def arguments(*setters: Any) -> set[str]:
+        return {name for setter in setters for name in inspect.signature(setter).parameters}
+
+    physical = _RAW_FIELDS | set(_MODELS)
+    physical |= arguments(
+        params.set_cosmology,
+        params.InitPower.set_params,
+        params.DarkEnergy.set_params,
+        params.Reion.set_extra_params,
+        params.Recomb.set_params,
+    )
+    physical |= {
+        f"{part}.{name}"
+        for part in ("Reion", "Recomb", "DarkEnergy", "InitPower")
+        for name, _ in getattr(params, part).get_all_fields()
+    }
+    settings = arguments(
+        params.set_accuracy,
+        params.set_for_lmax,
+        params.set_matter_power,
+        params.NonLinearModel.set_params,
+    )
+    settings |= {"non_linear_model"}
+    settings |= {
+        name for name, _ in params.get_all_fields() if name not in ("Reion", "Recomb", "DarkEnergy", "InitPower")
+    }
+    settings |= {f"Accuracy.{name}" for name, _ in params.Accuracy.get_all_fields()}
+    return physical - {"kwargs", "setter_H0"}, settings

@@ -1,0 +1,12 @@
+"""The built-in providers of transfer functions."""
+
+from typing import Any
+
+from bispec_plugins.hookspecs import hookimpl
+from bispec_plugins.providers.camb import CambProvider
+from bispec_plugins.providers.large_angle import LargeAngleProvider
+
+
+@hookimpl
+def bispec_providers() -> dict[str, Any]:
+    return {"camb": CambProvider, "large-angle": LargeAngleProvider}

@@ -1,0 +1,52 @@
+"""Transfer functions from CAMB."""
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology import Cosmology
+from bispec_plugins.parameters.camb_state import build_params, camb_guard
+from bispec_plugins.providers.line_of_sight import History, Sampling, cached_transfer, pack_sources
+from bispec_plugins.transfer import Transfer
+
+
+@dataclass(frozen=True)
+class CambProvider:
+    """CAMB's scalar sources, integrated along the line of sight."""
+
+    def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
+        sampling = Sampling.of(lmax, rtol)
+        state = cosmology.for_camb()
+        state.pop("InitPower")  # transfer functions are per unit zeta
+        key = ("camb", version("camb"), state)
+        return cached_transfer(key, lambda: _solve(state, sampling), sampling, lmax, fields)
+
+
+def _solve(state: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
+    import camb
+
+    with camb_guard():
+        params = build_params(state)
+        params.DoLensing = params.Want_CMB_lensing = False
+        params.Accuracy.AccuracyBoost = sampling.boost
+        params.max_eta_k = 1.1 * sampling.k_reach
+        data = camb.get_background(params)
+        history = History.of(
+            data.tau_maxvis,
+            data.tau0,
+            lambda tau: data.get_background_time_evolution(tau, ["x_e"])["x_e"],
+        )
+        k, (tau, _) = history.wavenumbers(sampling), history.times(sampling)
+        needed = np.count_nonzero(history.window(k, tau, sampling), axis=1)
+        sources = np.zeros((2, len(k), len(tau)))
+        # Fast modes are costly to evolve, so each group stops where its window ends.
+        for group in np.array_split(np.arange(len(k)), 12)[::-1]:
+            count = needed[group[0]]
+            evolution = data.get_time_evolution(
+                k[group], tau[:count], ["T_source", "E_source"], lAccuracyBoost=2 * sampling.boost
+            )
+            sources[:, group, :count] = np.moveaxis(evolution, 2, 0)
+    return pack_sources(history, sampling, k, sources)

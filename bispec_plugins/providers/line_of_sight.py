@@ -1,0 +1,161 @@
+"""Transfer functions from a Boltzmann code's sources: Delta_l(k) = int dtau S(k, tau) j_l(k chi).
+
+Doing this integral here gives any multipole at any k. Boltzmann codes fix both lists.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.cache import cached
+from bispec_plugins.errors import InputError
+from bispec_plugins.numerics.bessel import bessel_table, sum_over_distance
+from bispec_plugins.numerics.quadrature import smooth_cut, stepped_rule
+from bispec_plugins.transfer import Transfer
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How finely to sample the sources."""
+
+    k_reach: float
+    """k_max r_star."""
+    boost: float
+    """The factor on every density of samples."""
+    error: float
+    """The error of b at this sampling, measured against independent values: docs/accuracy.md."""
+
+    @classmethod
+    def of(cls, lmax: int, rtol: float) -> "Sampling":
+        """Return the cheapest sampling that leaves most of `rtol` to the integrator."""
+        span = 500 * math.ceil(lmax / 500)  # steps let near values of lmax share a cache entry
+        if rtol >= 0.008:
+            return cls(k_reach=4000 + 1.6 * span, boost=1.0, error=3e-3)
+        if rtol >= 0.0025:
+            return cls(k_reach=5500 + 1.8 * span, boost=1.5, error=1.5e-3)
+        return cls(k_reach=7500 + 2.0 * span, boost=2.0, error=1e-3)
+
+
+@dataclass(frozen=True)
+class History:
+    """The conformal times, in Mpc, that the sampling follows."""
+
+    tau_star: float
+    tau0: float
+    tau_reion: float
+    reion_width: float
+
+    @classmethod
+    def of(cls, tau_star: float, tau0: float, x_e: Callable[[Array], Array]) -> "History":
+        """Find the steepest rise of the ionised fraction x_e(tau) after recombination."""
+        tau = np.linspace(3 * tau_star, 0.999 * tau0, 8000)
+        fraction = x_e(tau)
+        slope = np.gradient(fraction, tau)
+        rise = fraction.max() - fraction.min()
+        width = rise / (2 * slope.max()) if rise > 0.05 and slope.max() > 0 else tau0
+        return cls(tau_star, tau0, float(tau[slope.argmax()]), max(float(width), 2.0))
+
+    def k_max(self, sampling: Sampling) -> float:
+        return sampling.k_reach / (self.tau0 - self.tau_star)
+
+    def times(self, sampling: Sampling) -> tuple[Array, Array]:
+        """Return a quadrature rule in tau, dense at recombination and at reionization."""
+        early = min(self.tau_star / 80, 2.5 / self.k_max(sampling) * sampling.boost)
+
+        def step(tau: float) -> float:
+            after = math.hypot(early, tau * tau / (tau + 4 * self.tau_star) / 70)
+            reion = math.hypot(0.6 * self.reion_width, 0.12 * (tau - self.tau_reion))
+            return float((after**-4 + reion**-4) ** -0.25 / sampling.boost)
+
+        return stepped_rule(step, 0.4 * self.tau_star, self.tau0 * (1 - 1e-4))
+
+    def wavenumbers(self, sampling: Sampling) -> Array:
+        """Return k that resolve reionization's source at low k and the sound waves at high k."""
+
+        def step(k: float) -> float:
+            late = 3.5 / self.tau0 * (1 + (k * self.tau0 / 250) ** 2)
+            return 1 / (4 / k + 1 / late + self.tau_star / 1.5) / sampling.boost
+
+        return stepped_rule(step, 0.08 / self.tau0, 1.03 * self.k_max(sampling))[0]
+
+    def window(self, k: Array, tau: Array, sampling: Sampling) -> Array:
+        """Return the factor, shape (k, tau), that fades out late sources on small scales.
+
+        There j_l oscillates faster than the time step, and the true integral cancels.
+        """
+        since = np.maximum(tau - 1.5 * self.tau_star, 0)
+        return smooth_cut(np.outer(k, since) / (350 * sampling.boost))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LineOfSight(Transfer):
+    """Delta_l(k) = sum_t sources[field, k, t] j_l(k chi[t]), times sqrt((l+2)!/(l-2)!) for E."""
+
+    k: Array
+    chi: Array
+    sources: Array
+    """Shape (2, len(k), len(chi)), quadrature weights included."""
+    k_end: Array
+    """At each chi, the wavenumber above which the source has faded out."""
+
+    def evaluate(self, ells: IntArray, k: Array) -> Array:
+        table = bessel_table(ells, self.k_max * self.tau0)
+        delta = np.zeros((len(self.fields), len(k), len(ells)), np.float32)
+        for start in range(0, len(k), 256):
+            part = slice(start, start + 256)
+            live = self.k_end > k[part].min()
+            for spline, out in zip(self._splines, delta):
+                source = scipy.interpolate.BSpline(spline.t, spline.c[:, live], spline.k)(k[part])
+                source[k[part, None] > self.k_end[live]] = 0
+                sum_over_distance(table, k[part], self.chi[live], source, out[part])
+        ell = ells.astype(float)
+        spin = np.array([np.ones_like(ell), np.sqrt((ell - 1) * ell * (ell + 1) * (ell + 2))])
+        return delta.transpose(0, 2, 1) * spin[: len(self.fields), :, None]
+
+    @cached_property
+    def _splines(self) -> list["scipy.interpolate.BSpline"]:
+        wanted = self.sources[: len(self.fields)]
+        return [scipy.interpolate.make_interp_spline(self.k, source, k=5) for source in wanted]
+
+
+def pack_sources(
+    history: History, sampling: Sampling, k: Array, sources: Array
+) -> dict[str, Array]:
+    """Return the arrays of a `LineOfSight`, from S with shape (2, k, history.times)."""
+    tau, weights = history.times(sampling)
+    window = history.window(k, tau, sampling)
+    if not np.all(np.isfinite(sources)) or not np.any(sources):
+        raise InputError("The Boltzmann code gave no finite sources. Check the cosmology.")
+    return {
+        "k": k,
+        "chi": history.tau0 - tau,
+        "sources": sources * window * weights,
+        "k_end": k[np.minimum(np.count_nonzero(window, axis=0), len(k) - 1)],
+        "scales": np.array([history.k_max(sampling), history.tau_star, history.tau0]),
+    }
+
+
+def cached_transfer(
+    key: Any, solve: Callable[[], Mapping[str, Array]], sampling: Sampling, lmax: int, fields: str
+) -> LineOfSight:
+    """Return the transfer functions of `solve()`, which runs only if the cache lacks `key`."""
+    arrays = dict(cached((key, sampling), solve))
+    k_max, tau_star, tau0 = map(float, arrays.pop("scales"))
+    return LineOfSight(
+        fields=fields,
+        lmax=lmax,
+        k_max=k_max,
+        r_star=tau0 - tau_star,
+        tau0=tau0,
+        error=sampling.error,
+        k=arrays["k"],
+        chi=arrays["chi"],
+        sources=arrays["sources"],
+        k_end=arrays["k_end"],
+    )
