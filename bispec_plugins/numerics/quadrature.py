@@ -38,13 +38,13 @@ def stepped_rule(step: Callable[[float], float], start: float, stop: float) -> t
     return np.array(nodes), np.array(weights)
 
 
-def smooth_cut(y: Array) -> Array:
-    """Fall from 1 at y = 0.1 to 0 at y = 1 as an error function, which leaks the least."""
+def smooth_cut(y: Array, start: float = 0.1) -> Array:
+    """Fall from 1 at y = start to 0 at y = 1 as an error function, which rings the least."""
     edge = 2.8
-    scaled = np.clip((0.55 - y) / 0.45, -1, 1) * edge
+    scaled = np.clip((1 + start - 2 * y) / (1 - start), -1, 1) * edge
     return np.asarray(0.5 + 0.5 * scipy.special.erf(scaled) / scipy.special.erf(edge))
 
 
 def end_taper(y: Array) -> Array:
-    """Fall from 1 at y = 0.75 to 0 at y = 1 as cos^2."""
-    return np.asarray(0.5 + 0.5 * np.cos(np.pi * np.clip(4 * y - 3, 0, 1)))
+    """The taper that ends every integral over k, with y = k / k_max."""
+    return smooth_cut(y, start=0.55)

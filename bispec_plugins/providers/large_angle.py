@@ -37,13 +37,13 @@ class LargeAngleProvider:
         if fields != "T":
             raise InputError("The large-angle limit has no polarization. Use fields='T'.")
         # Nothing damps these functions: ending at k_max loses (l / k_max r*)^2 of b.
-        reach = (lmax + 10) * 2.5 / math.sqrt(max(rtol, 3e-4))
+        reach = (lmax + 10) * 3 / math.sqrt(max(rtol, 3e-4))
         return SachsWolfe(
             fields="T",
             lmax=lmax,
             k_max=reach / self.r_star,
             r_star=self.r_star,
             tau0=self.r_star,
-            error=1e-4,
+            error=1e-4 + (lmax / (0.75 * reach)) ** 2,
             late_sources=False,
         )

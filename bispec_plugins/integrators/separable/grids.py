@@ -36,13 +36,13 @@ def radial_grid(
     r_star, tau0, k_max = transfer.r_star, transfer.tau0, transfer.k_max
     per_efold, shift = frequencies
     reach = (60 + 2 * per_efold) * math.sqrt(boost)
-    shell = tau0 - r_star + shift
+    shell = max(tau0 - r_star, 70 / k_max) + shift  # the end of the k range rings this far
     finest = 2.2 / k_max
     k_late = (500 * math.sqrt(boost) / tau0) if transfer.late_sources else 0.0
 
     def step(r: float) -> float:
         beyond = abs(r - r_star) - shell
-        distance = (beyond + math.hypot(beyond, 8 * finest)) / 2 if shell else beyond
+        distance = (beyond + math.hypot(beyond, 8 * finest)) / 2
         growth = distance / (12 + 0.6 * per_efold)
         coarsest = tau0 / 100 * (1 + (r / r_star) ** 8)
         if transfer.late_sources:  # reionization and the late ISW effect lie inside

@@ -1,0 +1,91 @@
+"""The paper's hierarchical four-way refinement, with Gauss cells and a statistical error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bispec_plugins.arrays import Array
+from bispec_plugins.contracts import Job
+from bispec_plugins.errors import InputError
+from bispec_plugins.integrators.triangle import mesh
+from bispec_plugins.integrators.triangle.driver import Mapper, integrate_triples
+from bispec_plugins.integrators.triangle.integrand import Integrand
+from bispec_plugins.samples import TripleValues
+
+_SIGMAS = 2.5
+_CELLS_PER_TASK = 48
+
+
+@dataclass(frozen=True)
+class AdaptiveIntegrator:
+    """The paper's triangle integral, refining the cells that hold the error.
+
+    initial_grid: cells along each of the triangle's six patches.
+    depth: how many times a cell may be split.
+    max_hours: a request estimated to take longer is refused.
+    """
+
+    initial_grid: int = 12
+    depth: int = 9
+    max_hours: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.initial_grid <= 500 or not 0 <= self.depth <= 20:
+            raise InputError("initial_grid must be from 1 to 500, and depth from 0 to 20.")
+
+    def integrate(self, job: Job) -> TripleValues:
+        def rule(integrand: Integrand, mapper: Mapper) -> Array:
+            return self.refine(integrand, job.rtol, mapper)[0]
+
+        def points(ell: Array) -> Array:
+            needed = np.minimum(5e3 + 4 * ell**2, 30 / job.rtol**2)
+            start = 100 * self.initial_grid**2
+            return np.asarray(np.clip(needed, start, start * 4**self.depth))
+
+        return integrate_triples(job, rule, points, self.max_hours)
+
+    def refine(self, integrand: Integrand, rtol: float, mapper: Mapper) -> tuple[Array, Array]:
+        """Return (b, its error, its scale) and the final cells."""
+        transfer = integrand.setting.rows.transfer
+        budget = max(rtol - transfer.error, transfer.error / 2)
+        smallest_ratio = min(0.01, 0.05 * min(integrand.triple) / (transfer.k_max * transfer.tau0))
+        cells = mesh.initial_cells(integrand.legs, smallest_ratio, self.initial_grid)
+        random = np.random.default_rng(np.ravel(integrand.legs))
+
+        def measure(part: Array) -> Array:
+            sides, weights = mesh.gauss_rule(part)
+            terms = weights[:, None] * integrand(sides)
+            sums = terms.reshape(len(part), mesh.ORDER**2, -1).sum(axis=1)
+            return np.column_stack([mesh.cell_errors(terms[:, 0]), sums])
+
+        def measure_all(new: Array) -> Array:
+            parts = np.array_split(new, -(-len(new) // _CELLS_PER_TASK))
+            return np.concatenate(mapper(measure, parts, new))
+
+        measured = measure_all(cells)
+        while True:
+            value, truncation, scale = integrand.summarise(measured[:, 1:].sum(axis=0))
+            variance = measured[:, 0] ** 2
+            allowed = (max(budget * scale - truncation, budget * scale / 2) / _SIGMAS) ** 2
+            # A cell this large can hide a whole region between its points.
+            coarse = self.initial_grid * 2 ** cells[:, mesh.DEPTH] < 12
+            free = cells[:, mesh.DEPTH] < self.depth
+            chosen = free & (coarse | _worst_cells(variance * free, variance.sum(), allowed))
+            if not chosen.any():
+                doubt = np.abs(measured[coarse, 1]).sum()
+                error = _SIGMAS * np.sqrt(variance.sum()) + truncation + doubt
+                return np.array([value, error, scale]), cells
+            children = mesh.split(cells[chosen], random)
+            cells = np.concatenate([cells[~chosen], children])
+            measured = np.concatenate([measured[~chosen], measure_all(children)])
+
+
+def _worst_cells(variance: Array, total: float, allowed: float) -> Array:
+    """Mark the fewest cells whose splitting takes a good step towards the allowed variance."""
+    marked = np.zeros(len(variance), dtype=bool)
+    if total > allowed and variance.sum() > 0.1 * total:  # else the depth limit holds the error
+        order = np.argsort(-variance, kind="stable")
+        # Splitting an unresolved cell removes three quarters of its variance.
+        goal = min(0.7 * variance.sum(), (total - 0.9 * allowed) / 0.75)
+        marked[order[: np.searchsorted(np.cumsum(variance[order]), goal) + 1]] = True
+    return marked  # type: ignore[return-value]

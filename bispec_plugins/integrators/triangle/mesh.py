@@ -1,0 +1,90 @@
+"""The adaptive mesh: cells of the triangle, their Gauss rule, and its error.
+
+The six orderings of the sides cut the triangle into six patches. With k1 <= k2 <= k3, a patch is
+a rectangle in x = ln(k1/k2) and y = arccos((k3 - k2)/k1). The logarithm opens up the squeezed
+corner, and the angle makes the oscillations even up to the edge.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from bispec_plugins.arrays import Array
+
+ORDER = 8
+ORDERINGS = np.array(list(itertools.permutations(range(3))))
+"""ORDERINGS[patch, leg] says whether that leg has the smallest, middle or largest side."""
+PATCH, COPIES, DEPTH, LOW, HIGH = 0, 1, 2, slice(3, 5), slice(5, 7)
+"""The columns of an array of cells. LOW and HIGH hold the corners (x, y)."""
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
+_MODES = np.polynomial.legendre.legvander(_NODES, ORDER - 1) * np.sqrt(2 * np.arange(ORDER) + 1)
+_DEGREE = np.maximum.outer(np.arange(ORDER), np.arange(ORDER))
+
+
+def initial_cells(legs: Sequence[tuple[int, int]], smallest_ratio: float, side: int) -> Array:
+    """Return about side x side cells on each patch, but only one of patches that symmetry equates."""
+    views = [tuple(sorted(zip(ordering.tolist(), legs))) for ordering in ORDERINGS]
+    copies = Counter(views)
+    # Cells shrink towards equal sides, where the phase varies fastest.
+    x = np.log(smallest_ratio) * np.linspace(1, 0, side + 1) ** 2
+    y = np.linspace(0, np.pi / 2, (side + 1) // 2 + 1)
+    return np.array(
+        [
+            (views.index(view), count, 0, x0, y0, x1, y1)
+            for view, count in copies.items()
+            for x0, x1 in itertools.pairwise(x)
+            for y0, y1 in itertools.pairwise(y)
+        ]
+    )
+
+
+def split(cells: Array, random: np.random.Generator) -> Array:
+    """Return four children a cell.
+
+    The cuts are off centre at random. Equal cells would alias an unresolved oscillation in step
+    and add up its errors; unequal ones make those errors independent, so that they cancel.
+    """
+    cut = cells[:, LOW] + (cells[:, HIGH] - cells[:, LOW]) * random.uniform(0.4, 0.6, (len(cells), 2))
+    children = np.repeat(cells[:, None], 4, axis=1)
+    upper = np.array(list(itertools.product((False, True), repeat=2)))
+    children[..., LOW] = np.where(upper, cut[:, None], children[..., LOW])
+    children[..., HIGH] = np.where(upper, children[..., HIGH], cut[:, None])
+    children[..., DEPTH] += 1
+    return children.reshape(-1, cells.shape[1])
+
+
+def sides_at(patch: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the sides (3, ...) with a + b + c = 2, and d(alpha) d(beta) / (dx dy)."""
+    ratio, y, patch = np.broadcast_arrays(np.exp(x), y, patch)
+    ordered = np.array([ratio, np.ones_like(ratio), 1 + ratio * np.cos(y)])
+    ordered *= 2 / ordered.sum(axis=0)
+    choice = np.moveaxis(ORDERINGS[patch.astype(int)], -1, 0)
+    return np.take_along_axis(ordered, choice, axis=0), ordered[1] ** 3 * ratio**2 * np.sin(y)
+
+
+def gauss_rule(cells: Array) -> tuple[Array, Array]:
+    """Return the sides (3, n) and weights (n) of the Gauss points, ORDER^2 a cell."""
+    half = (cells[:, HIGH] - cells[:, LOW]) / 2
+    x, y = np.moveaxis((cells[:, LOW] + half)[..., None] + half[..., None] * _NODES, 1, 0)
+    sides, jacobian = sides_at(cells[:, PATCH, None, None], x[:, :, None], y[:, None, :])
+    area = cells[:, COPIES] * half.prod(axis=1)
+    weights = jacobian * area[:, None, None] * np.outer(_WEIGHTS, _WEIGHTS)
+    return sides.reshape(3, -1), weights.ravel()
+
+
+def cell_errors(terms: Array) -> Array:
+    """Return each cell's standard error from the terms of its Gauss sum.
+
+    On an unresolved integrand, every Legendre coefficient is as random as the sum itself. On a
+    resolved one they fall with degree, and the rule's error lies further down that slope.
+    """
+    power = (_MODES.T @ terms.reshape(-1, ORDER, ORDER) @ _MODES) ** 2
+    top = power[:, _DEGREE >= ORDER - 2]
+    # One oscillation may fill a single row or column of the coefficients.
+    noise = top.mean(axis=1)
+    lower = power[:, (_DEGREE >= ORDER - 4) & (_DEGREE < ORDER - 2)].mean(axis=1)
+    decay = np.minimum(1, 4 * noise / np.maximum(lower, np.finfo(float).tiny))
+    return np.asarray(2 * np.sqrt(noise) * decay)
