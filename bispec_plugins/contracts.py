@@ -89,6 +89,8 @@ class Job:
     """Shape (n, 3): sorted, distinct and allowed. None asks for everything up to `lmax`."""
     rtol: float
     runner: TaskRunner
+    transfer_at: Callable[[float], Transfer]
+    """Asks the provider again, with a smaller rtol, for a shape that needs a wider range of k."""
 
 
 @runtime_checkable

@@ -1,7 +1,6 @@
 """A cosmology: checked, immutable, and storable as JSON."""
 
 import copy
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +11,11 @@ import scipy
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError, unknown_name
-from bispec_plugins.parameters.camb_names import PRESETS, merge, state_from_names
-from bispec_plugins.parameters.camb_state import POWER_TABLE_K, build_params, read_state
+from bispec_plugins.errors import InputError
+from bispec_plugins.parameters.camb_state import POWER_TABLE_K, build_params
+from bispec_plugins.parameters.conversion import camb_to_class, class_to_camb
+from bispec_plugins.parameters.sources import resolve
+from bispec_plugins.primordial import Power
 
 PIVOT = 0.05
 """The wavenumber, in 1/Mpc, at which As is defined."""
@@ -37,9 +38,10 @@ class Cosmology:
         slope = model["ns"] - 1 + x * (model["nrun"] / 2 + x * model["nrunrun"] / 6)
         return np.asarray(model["As"] * np.exp(slope * x))
 
-    def relative_power(self, k: ArrayLike) -> Array:
-        """Return Delta^2_zeta(k) / As."""
-        return self.primordial_power(k) / self.As
+    @cached_property
+    def relative_power(self) -> Power:
+        """Delta^2_zeta(k) / As, as shapes receive it."""
+        return Power(lambda k: self.primordial_power(k) / self.As, self.As)
 
     @cached_property
     def As(self) -> float:
@@ -49,7 +51,7 @@ class Cosmology:
     @property
     def T_cmb(self) -> float:
         """The CMB temperature in muK."""
-        return 1e6 * float(self.parameters["TCMB"])
+        return 1e6 * float(self.parameters["TCMB" if self.dialect == "camb" else "T_cmb"])
 
     @property
     def bispectrum_amplitude(self) -> float:
@@ -62,7 +64,12 @@ class Cosmology:
 
     def for_camb(self) -> dict[str, Any]:
         """Return the physical fields of a `CAMBparams`, as plain data."""
-        return copy.deepcopy(dict(self.parameters))
+        own = copy.deepcopy(dict(self.parameters))
+        return own if self.dialect == "camb" else class_to_camb(own)
+
+    def for_class(self) -> dict[str, Any]:
+        """Return CLASS's parameters. Converted from CAMB's, they leave out the primordial spectrum."""
+        return dict(self.parameters) if self.dialect == "class" else camb_to_class(self.parameters)
 
     def camb_params(self) -> Any:
         """Return a new `camb.CAMBparams` of this cosmology."""
@@ -70,7 +77,10 @@ class Cosmology:
 
     @cached_property
     def _spectrum(self) -> Mapping[str, Any]:
-        return dict(self.parameters["InitPower"])
+        if self.dialect == "camb":
+            return dict(self.parameters["InitPower"])
+        names = {"As": "A_s", "ns": "n_s", "nrun": "alpha_s", "nrunrun": "beta_s", "pivot_scalar": "k_pivot"}
+        return {camb: self.parameters[own] for camb, own in names.items()}
 
     @cached_property
     def _ln_power_spline(self) -> "scipy.interpolate.CubicSpline":
@@ -79,15 +89,13 @@ class Cosmology:
 
 
 def resolve_cosmology(source: Any = "planck2018", /, **overrides: Any) -> Cosmology:
-    """Return the cosmology of a preset's name, a dict or a `CAMBparams`."""
+    """Return the cosmology of a preset's name, a dict, a `CAMBparams` or a parameter file.
+
+    A dict has the names of `camb.set_params`, with planck2018's values for those left out, or
+    CLASS's names, with CLASS's defaults. `overrides` change single parameters.
+    """
     if isinstance(source, Cosmology):
+        if overrides:
+            raise InputError("A Cosmology is fixed. Apply overrides to what it was made from.")
         return source
-    if "camb" in sys.modules and isinstance(source, sys.modules["camb"].CAMBparams):
-        return Cosmology("camb", read_state(source))
-    if isinstance(source, str):
-        if source not in PRESETS:
-            raise unknown_name("cosmology", source, PRESETS)
-        source = PRESETS[source]
-    if not isinstance(source, Mapping):
-        raise InputError("no")
-    return Cosmology("camb", state_from_names(merge(source, overrides)))
+    return Cosmology(*resolve(source, overrides))

@@ -73,13 +73,17 @@ def compute(
         "provider": registry.describe("provider", source),
         "integrator": registry.describe("integrator", method),
     }
-    transfer = workers.once(lambda: _solve(source, universe, lmax, fields, rtol))
+
+    def transfer_at(tolerance: float) -> Transfer:
+        return workers.once(lambda: _solve(source, universe, lmax, fields, tolerance))
+
+    transfer = transfer_at(rtol)
 
     def identity() -> dict[str, Any]:
         return inputs | {"triples": digest(wanted), "transfer functions": digest(transfer)}
 
     with running(workers, progress=progress, checkpoint=checkpoint, resume=resume, inputs=identity) as runner:
-        job = Job(bound, transfer, universe.bispectrum_amplitude, lmax, wanted, rtol, runner)
+        job = Job(bound, transfer, universe.bispectrum_amplitude, lmax, wanted, rtol, runner, transfer_at)
         samples = _integrate(method, job)
     if samples.error > rtol:
         warnings.warn(

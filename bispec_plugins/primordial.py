@@ -17,16 +17,23 @@ from numpy.typing import ArrayLike
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import BispecError, InputError, ShapeError, unknown_name
 
-Power = Callable[[Array], Array]
-"""Delta^2_zeta(k) / As."""
 Terms = tuple[Array, Array]
 """f with shape (n, len(k)) and c with shape (n, n, n): S = <sum c_abc f_a(k1) f_b(k2) f_c(k3)>,
 where <> is the mean over the six orders of the k."""
 
 
-def scale_invariant(k: Array) -> Array:
-    """Return Delta^2_zeta(k) / As for ns = 1."""
-    return np.ones(np.shape(k))
+@dataclass(frozen=True)
+class Power:
+    """The primordial spectrum as a shape sees it: `power(k)` is Delta^2_zeta(k) / As."""
+
+    function: Callable[[Array], Array]
+    As: float
+
+    def __call__(self, k: Array) -> Array:
+        return self.function(k)
+
+
+SCALE_INVARIANT = Power(lambda k: np.ones(np.shape(k)), 2.1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +73,7 @@ class Shape:
         return dataclasses.replace(self, name=name)
 
     def __call__(
-        self, k1: ArrayLike, k2: ArrayLike, k3: ArrayLike, *, power: Power = scale_invariant
+        self, k1: ArrayLike, k2: ArrayLike, k3: ArrayLike, *, power: Power = SCALE_INVARIANT
     ) -> Array:
         """Return S. Arrays broadcast. Without `power`, the primordial spectrum has ns = 1."""
         return BoundShape(self, power)(k1, k2, k3)

@@ -68,6 +68,58 @@ class TransferTable(Transfer):
     delta: Array
     """Shape (len(fields), len(ells), len(k))."""
 
+    @classmethod
+    def of(
+        cls,
+        ells: ArrayLike,
+        k: ArrayLike,
+        delta: ArrayLike,
+        *,
+        r_star: float,
+        tau0: float,
+        error: float,
+        late_sources: bool = True,
+    ) -> "TransferTable":
+        """Return a table, after checking the conventions that are easy to get wrong."""
+        ells, k, delta = np.asarray(ells), np.asarray(k, dtype=float), np.asarray(delta, dtype=float)
+        if ells.ndim != 1 or k.ndim != 1 or delta.shape not in [(n, len(ells), len(k)) for n in (1, 2)]:
+            raise InputError("Transfer functions must have the shape (1 or 2 fields, ells, k).")
+        if len(k) < 8 or not (k[0] > 0 and np.all(np.diff(k) > 0) and np.all(np.diff(ells) > 0)):
+            raise InputError("A transfer table's multipoles and its k, eight or more, must increase.")
+        if not (np.all(np.isfinite(delta)) and 0 < r_star <= tau0 and 0 <= error < 1):
+            raise InputError("A transfer table needs finite values, 0 < r_star <= tau0 and 0 <= error < 1.")
+        table = cls(
+            fields="TE"[: len(delta)],
+            lmax=int(ells[-1]),
+            k_max=float(k[-1]),
+            r_star=r_star,
+            tau0=tau0,
+            error=error,
+            late_sources=late_sources,
+            ells=ells.astype(np.int64),
+            k=k,
+            delta=delta,
+        )
+        table._check_conventions()
+        return table
+
+    def _check_conventions(self) -> None:
+        x, ell = self.k * self.r_star, self.ells[0]
+        if x[0] > 0.5 or x[-1] < 1.5 * self.lmax:
+            raise InputError("A transfer table's k r_star must run from 0.5 to 1.5 times its largest l.")
+        # A spline cannot follow fewer than about three samples a period.
+        if np.diff(x)[x[1:] < 1.5 * self.lmax].max() > 2.2:
+            raise InputError("A transfer table needs steps in k below 2.2 / r_star, up to k r_star = 1.5 l.")
+        # The first peak of the lowest multipole shows the sign and the unit.
+        peak = x < ell + 3
+        bessel = scipy.special.spherical_jn(ell, x[peak])
+        factor = self.delta[0, 0, peak] @ bessel / (bessel @ bessel)
+        if ell < 20 and not -0.3 < factor < -0.1:
+            raise InputError(
+                f"The table has Delta^T_{ell} = {factor:.2g} j_l(k r*) on large angles, where -1/5 is "
+                "expected. Give transfer functions per unit zeta, with CAMB's sign."
+            )
+
     @property
     def multipoles(self) -> IntArray:
         return self.ells

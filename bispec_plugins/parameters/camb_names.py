@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from bispec_plugins.errors import InputError, unknown_name
 from bispec_plugins.parameters.camb_state import SCALARS, camb_guard, check_value, read_state
 
@@ -25,16 +27,26 @@ _RAW_FIELDS = {"scalar_initial_condition", "InitialConditionVector", *SCALARS}
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return `base` with `changes`, less what they replace under another name (H0 by theta)."""
-    changes = {name: value for name, value in changes.items() if value is not None}
+    base, changes = (
+        {name: _plain(value) for name, value in group.items() if value is not None}
+        for group in (base, changes)
+    )
     replaced = {name for group in _ALTERNATIVES if group & changes.keys() for name in group}
     return {name: value for name, value in base.items() if name not in replaced} | changes
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def state_from_names(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the CAMB state of `values`. Missing parameters are those of planck2018."""
     import camb
 
-    values = merge(PRESETS["planck2018"], values)
+    spellings = {name.lower(): name for name in physical_names()}
+    if len({name.lower() for name in values}) < len(values):
+        raise InputError(f"Two of {', '.join(values)} differ only in case. Keep one.")
+    values = merge(PRESETS["planck2018"], {spellings.get(k.lower(), k): v for k, v in values.items()})
     for group in _ALTERNATIVES:
         if len(given := sorted(group & values.keys())) > 1:
             raise InputError(f"{' and '.join(given)} set the same thing. Give one of them.")
@@ -53,6 +65,13 @@ def state_from_names(values: Mapping[str, Any]) -> dict[str, Any]:
         if kept.get("mnu") and kept.get("num_massive_neutrinos") == 0:
             raise InputError("num_massive_neutrinos = 0 needs mnu = 0.")
         return read_state(camb.set_params(**kept))
+
+
+def physical_names() -> set[str]:
+    """Return the names that change the physics, for CAMB's default models."""
+    import camb
+
+    return _vocabulary(camb.CAMBparams())[0]
 
 
 def _vocabulary(params: Any) -> tuple[set[str], set[str]]:

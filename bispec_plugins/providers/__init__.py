@@ -4,9 +4,11 @@ from typing import Any
 
 from bispec_plugins.hookspecs import hookimpl
 from bispec_plugins.providers.camb import CambProvider
+from bispec_plugins.providers.class_ import ClassProvider
+from bispec_plugins.providers.table import TableProvider
 from bispec_plugins.providers.large_angle import LargeAngleProvider
 
 
 @hookimpl
 def bispec_providers() -> dict[str, Any]:
-    return {"camb": CambProvider, "large-angle": LargeAngleProvider}
+    return {"camb": CambProvider, "class": ClassProvider, "large-angle": LargeAngleProvider, "table": TableProvider}

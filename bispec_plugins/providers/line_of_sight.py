@@ -36,10 +36,10 @@ class Sampling:
         """Return the cheapest sampling that leaves most of `rtol` to the integrator."""
         span = 500 * math.ceil(lmax / 500)  # steps let near values of lmax share a cache entry
         if rtol >= 0.008:
-            return cls(k_reach=4000 + 1.6 * span, boost=1.0, error=3e-3)
+            return cls(k_reach=3500 + 2.0 * span, boost=1.0, error=3e-3)
         if rtol >= 0.0025:
-            return cls(k_reach=5500 + 1.8 * span, boost=1.5, error=1.5e-3)
-        return cls(k_reach=7500 + 2.0 * span, boost=2.0, error=1e-3)
+            return cls(k_reach=5000 + 2.3 * span, boost=1.5, error=1.5e-3)
+        return cls(k_reach=7000 + 2.6 * span, boost=2.0, error=1e-3)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bispec_plugins.integrators.separable.grids import (
     probe_multipoles,
     radial_grid,
 )
-from bispec_plugins.integrators.separable.knots import fit_density, spline_core
+from bispec_plugins.integrators.knots import fit_density, spline_core
 from bispec_plugins.integrators.separable.projection import Band, contract, radial_filters
 from bispec_plugins.numerics.splines import SplineBasis, symmetrise
 from bispec_plugins.primordial import Terms
@@ -67,8 +67,8 @@ class SeparableIntegrator:
 
 
 class _Refinement:
-    def __init__(self, limits: SeparableIntegrator, job: Job) -> None:
-        self.limits, self.job = limits, job
+    def __init__(self, limits: SeparableIntegrator, job: Job, *, widened: bool = False) -> None:
+        self.limits, self.job, self.widened = limits, job, widened
         transfer = job.transfer
         self.budget = max(job.rtol - transfer.error, transfer.error / 2) / _SAFETY
         self.density = fit_density(
@@ -106,6 +106,10 @@ class _Refinement:
                 shares[name] = gap(self.probe(level.changed(name)), direct)
             log.debug("sources of the change: %s", shares)
             truncation = shares.pop("k_range")
+            if truncation > self.budget / 2 and not self.widened:
+                wider = self.job.transfer_at(min(self.job.rtol, 0.01) / 5)
+                if wider.k_max > self.job.transfer.k_max:
+                    return _Refinement(self.limits, dataclasses.replace(self.job, transfer=wider), widened=True).run()
             if max(shares.values()) < truncation / 3:  # only the provider can mend this
                 if result.error > max(0.1, self.job.rtol):
                     raise self.refusal("its integral has not converged at the provider's k_max")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bispec_plugins.arrays import Array
+from bispec_plugins.arrays import Array, BoolArray
 from bispec_plugins.contracts import Job
 from bispec_plugins.errors import InputError
 from bispec_plugins.integrators.triangle import mesh
@@ -12,7 +12,7 @@ from bispec_plugins.integrators.triangle.driver import Mapper, integrate_triples
 from bispec_plugins.integrators.triangle.integrand import Integrand
 from bispec_plugins.samples import TripleValues
 
-_SIGMAS = 2.5
+_SIGMAS = 3.0
 _CELLS_PER_TASK = 48
 
 
@@ -56,13 +56,13 @@ class AdaptiveIntegrator:
             sides, weights = mesh.gauss_rule(part)
             terms = weights[:, None] * integrand(sides)
             sums = terms.reshape(len(part), mesh.ORDER**2, -1).sum(axis=1)
-            return np.column_stack([mesh.cell_errors(terms[:, 0]), sums])
+            return np.column_stack([mesh.cell_errors(terms[:, 0], sides, integrand.triple), sums])
 
         def measure_all(new: Array) -> Array:
             parts = np.array_split(new, -(-len(new) // _CELLS_PER_TASK))
             return np.concatenate(mapper(measure, parts, new))
 
-        measured = measure_all(cells)
+        measured, settled = measure_all(cells), False
         while True:
             value, truncation, scale = integrand.summarise(measured[:, 1:].sum(axis=0))
             variance = measured[:, 0] ** 2
@@ -70,7 +70,17 @@ class AdaptiveIntegrator:
             # A cell this large can hide a whole region between its points.
             coarse = self.initial_grid * 2 ** cells[:, mesh.DEPTH] < 12
             free = cells[:, mesh.DEPTH] < self.depth
-            chosen = free & (coarse | _worst_cells(variance * free, variance.sum(), allowed))
+            total, open_variance = variance.sum(), variance * free
+            if (settled and total <= allowed) or open_variance.sum() <= 0.1 * total or total < allowed / 30:
+                share = 0.0  # converged, or the depth limit holds the error
+            elif total > 3.6 * allowed:
+                # Splitting an unresolved cell removes three quarters of its variance.
+                share, settled = min(0.7, (1 - 3.3 * allowed / total) / 0.75), False
+            else:
+                # Cells that are left whole for how their samples fell make a biased sum.
+                # So the last step splits nearly all, and its samples select nothing.
+                share, settled = 0.5 if settled and total < 1.3 * allowed else 0.99, True
+            chosen = free & (coarse | _worst_cells(open_variance, share))
             if not chosen.any():
                 doubt = np.abs(measured[coarse, 1]).sum()
                 error = _SIGMAS * np.sqrt(variance.sum()) + truncation + doubt
@@ -80,12 +90,9 @@ class AdaptiveIntegrator:
             measured = np.concatenate([measured[~chosen], measure_all(children)])
 
 
-def _worst_cells(variance: Array, total: float, allowed: float) -> Array:
-    """Mark the fewest cells whose splitting takes a good step towards the allowed variance."""
+def _worst_cells(variance: Array, share: float) -> BoolArray:
+    """Mark the fewest cells that hold `share` of the variance."""
+    order = np.argsort(-variance, kind="stable")
     marked = np.zeros(len(variance), dtype=bool)
-    if total > allowed and variance.sum() > 0.1 * total:  # else the depth limit holds the error
-        order = np.argsort(-variance, kind="stable")
-        # Splitting an unresolved cell removes three quarters of its variance.
-        goal = min(0.7 * variance.sum(), (total - 0.9 * allowed) / 0.75)
-        marked[order[: np.searchsorted(np.cumsum(variance[order]), goal) + 1]] = True
-    return marked  # type: ignore[return-value]
+    marked[order] = np.cumsum(variance[order]) - variance[order] < share * variance.sum()
+    return marked

@@ -75,16 +75,48 @@ def gauss_rule(cells: Array) -> tuple[Array, Array]:
     return sides.reshape(3, -1), weights.ravel()
 
 
-def cell_errors(terms: Array) -> Array:
-    """Return each cell's standard error from the terms of its Gauss sum.
+def cell_errors(terms: Array, sides: Array, triple: tuple[int, int, int]) -> Array:
+    """Return each cell's standard error, from the terms of its Gauss sum and their sides."""
+    terms = terms.reshape(-1, ORDER, ORDER)
+    return np.maximum(_roughness(terms), _aliasing(terms, sides.reshape(3, -1, ORDER, ORDER), triple))
 
-    On an unresolved integrand, every Legendre coefficient is as random as the sum itself. On a
-    resolved one they fall with degree, and the rule's error lies further down that slope.
-    """
-    power = (_MODES.T @ terms.reshape(-1, ORDER, ORDER) @ _MODES) ** 2
-    top = power[:, _DEGREE >= ORDER - 2]
-    # One oscillation may fill a single row or column of the coefficients.
-    noise = top.mean(axis=1)
+
+def _roughness(terms: Array) -> Array:
+    """On an unresolved integrand, each Legendre coefficient is as random as the sum itself. On a
+    resolved one they fall with degree, and the rule's error lies further down that slope."""
+    power = (_MODES.T @ terms @ _MODES) ** 2
+    noise = power[:, _DEGREE >= ORDER - 2].mean(axis=1)
     lower = power[:, (_DEGREE >= ORDER - 4) & (_DEGREE < ORDER - 2)].mean(axis=1)
-    decay = np.minimum(1, 4 * noise / np.maximum(lower, np.finfo(float).tiny))
-    return np.asarray(2 * np.sqrt(noise) * decay)
+    return np.asarray(np.sqrt(noise) * np.minimum(1, 2 * noise / np.maximum(lower, 1e-300)))
+
+
+def _aliasing(terms: Array, sides: Array, triple: tuple[int, int, int]) -> Array:
+    """An aliased wave can look smooth, so the main one is found from geometry, not from samples.
+
+    I^T and I^G each go as cos(Phi), so their product has a wave e^(2i Phi) as large as its mean.
+    Phi is stationary at the x where the triangle x (a, b, c), tilted, projects onto the triangle
+    of multipoles. With z_i the signed depths of its sides, d(Phi) = sum z_i d(ln side_i).
+    """
+    depths, logs = _projection_depths(sides, triple), np.log(sides)
+    weights = np.abs(terms) + 1e-300
+    turns = []  # of 2 Phi over half the cell, along x and along y
+    for axis in (1, 2):
+        slope = 2 * np.sum(depths * np.gradient(logs, _NODES, axis=axis + 1), axis=0)
+        turns.append(np.sum(weights * slope**4, axis=(1, 2)) ** 0.25 / weights.sum(axis=(1, 2)) ** 0.25)
+    kappa = np.array(turns)
+    unresolved = np.minimum(1, kappa.max(axis=0) / (1.5 * ORDER)) ** 10
+    coherence = np.maximum(np.sum(_WEIGHTS**2) / 4, 1 / (1 + kappa**2 / 3)).prod(axis=0)
+    return np.asarray(weights.sum(axis=(1, 2)) * unresolved * np.sqrt(coherence / 2))
+
+
+def _projection_depths(sides: Array, triple: tuple[int, int, int]) -> Array:
+    """Return z_i = +-sqrt((x side_i)^2 - (l_i + 1/2)^2), for the x at which they sum to zero."""
+
+    def heron(u: Array, v: Array) -> Array:
+        return np.asarray(u.sum(axis=0) * v.sum(axis=0) - 2 * (u * v).sum(axis=0))
+
+    k2, l2 = sides**2, (np.reshape(triple, (3, 1, 1, 1)) + 0.5) ** 2
+    square, cross = np.maximum(heron(k2, k2), 1e-14), heron(k2, l2)
+    x2 = (cross + np.sqrt(np.maximum(cross**2 - square * heron(l2, l2), 0))) / square
+    depths = np.sqrt(np.maximum(x2 * k2 - l2, 0))
+    return np.where(depths == depths.max(axis=0), depths, -depths)

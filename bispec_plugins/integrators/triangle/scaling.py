@@ -8,7 +8,7 @@ import scipy
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import ResolutionError
-from bispec_plugins.integrators.separable.knots import fit_density
+from bispec_plugins.integrators.knots import fit_density
 from bispec_plugins.numerics.quadrature import log_linear_rule
 from bispec_plugins.primordial import BoundShape, local_template, sample_triangles
 from bispec_plugins.transfer import Transfer

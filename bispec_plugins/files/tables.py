@@ -1,0 +1,162 @@
+"""Tables of numbers in text files, with any separator, header, title or comments."""
+
+import csv
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.errors import InputError
+from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.files.text import number, read_lines
+from bispec_plugins.triples import LMAX_LIMIT
+
+MAX_ROWS = 1_000_000
+MAX_MEGABYTES = 150
+_COMMENT = re.compile(r"\"?(#|%|!|//)")
+_SEPARATORS = (";", "\t", ",", "|", " ")
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The cells of a table, with the line on which each row stands."""
+
+    path: str
+    rows: list[list[str]]
+    lines: IntArray
+    headers: list[list[str]]
+    """The lines above the data that could name its columns, the nearest first."""
+    preamble: str
+    """All the text above the data."""
+    has_header: bool
+    """Whether a line that is no comment has one name a column."""
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0])
+
+    def find(self, names: Mapping[str, Sequence[str]]) -> dict[str, int]:
+        """Return the columns of those `names` that the best header has, given their spellings."""
+        best: dict[str, int] = {}
+        for header in self.headers:
+            plain = [plain_name(cell) for cell in header]
+            found = {key: [i for i, cell in enumerate(plain) if cell in spellings] for key, spellings in names.items()}
+            for key, places in found.items():
+                if len(places) > 1:
+                    raise InputError(f"{self.path} has {len(places)} columns for {key}. Keep one.")
+            named = {key: places[0] for key, places in found.items() if places}
+            best = max(best, named, key=len)
+        return best
+
+    def numbers(self, columns: Sequence[int], *, integers: bool = False) -> Array:
+        """Return these columns, shape (rows, columns). NaN and infinity pass."""
+        values = np.empty((len(self.rows), len(columns)))
+        marks: dict[str, int] = {}
+        for i, (row, line) in enumerate(zip(self.rows, self.lines.tolist())):
+            for j, column in enumerate(columns):
+                cell = row[column]
+                value = number(cell.replace(",", "."))
+                if value is None:
+                    raise self.error(line, f"{cell!r} is not a number" if cell else "a cell is empty")
+                if integers and _GROUPED.fullmatch(cell):
+                    raise self.error(line, f"{cell!r} may have a thousands separator. Write plain digits")
+                if integers and value % 1 != 0:
+                    raise self.error(line, f"{cell!r} is not an integer")
+                if "," in cell or "." in cell:
+                    marks.setdefault("," if "," in cell else ".", line)
+                values[i, j] = value
+        if len(marks) > 1:
+            raise self.error(
+                marks[","], f"a number has a comma, but one on line {marks['.']} has a decimal point. "
+                "Use one decimal mark and no thousands separator"
+            )
+        return values
+
+    def error(self, line: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {line}: {problem}.")
+
+
+def plain_name(cell: str) -> str:
+    """Return a column's name without case, units in brackets or punctuation."""
+    cell = re.sub(r"\[.*?\]|(?<=.)\(.*?\)", "", cell.lower())
+    for letter, word in (("\u2113", "l"), ("\u03b1", "alpha"), ("\u03b2", "beta"), ("\u03b6", "zeta")):
+        cell = cell.replace(letter, word)
+    return re.sub(r"[^a-z0-9]", "", cell)
+
+
+def read_table(path: PathLike) -> TextTable:
+    """Read a table of up to MAX_ROWS rows. Text may stand above the data, but not inside it."""
+    lines = [line.strip(" ") for line in read_lines(path, limit_mb=MAX_MEGABYTES)]
+    content = [(n, line) for n, line in enumerate(lines, 1) if line.strip(" \t,;|\"") and not _COMMENT.match(line.lstrip())]
+    if len(content) > MAX_ROWS + 100:
+        raise InputError(f"{path} has {len(content)} rows, and the limit is {MAX_ROWS}.")
+    sample = [line for _, line in content[-50:]]
+    separator = max(_SEPARATORS, key=lambda mark: _numeric_share([_cells(line, mark) for line in sample]))
+    split = [(n, _cells(line, separator)) for n, line in content]
+    start = next((i for i, (_, cells) in enumerate(split) if _is_data(cells)), None)
+    if start is None:
+        raise InputError(f"{path} holds no rows of numbers.")
+    first, width = split[start][0], len(split[start][1])
+    for n, cells in split[start:]:
+        if len(cells) != width:
+            raise InputError(
+                f"{path}, line {n}: {len(cells)} columns, where line {first} has {width}: "
+                f"{lines[n - 1][:60]!r}. Mend the row, or make it a comment with '#'."
+            )
+    above = [re.sub(r"^[#%!/\s]+(columns?\s*:)?", "", line, flags=re.I) for line in lines[: first - 1]]
+    # Units may hold spaces, which would split a name.
+    bare = [re.sub(r"\s*(\[.*?\]|\(.*?\))", "", line) for line in above[::-1]]
+    headers = [cells for line in bare for mark in (separator, ",", " ") if len(cells := _cells(line, mark)) == width]
+    return TextTable(
+        path=str(path),
+        rows=[cells for _, cells in split[start:]],
+        lines=np.array([n for n, _ in split[start:]]),
+        headers=headers,
+        preamble="\n".join(above),
+        has_header=start > 0 and separator != " " and len(split[start - 1][1]) == width,
+    )
+
+
+def read_triples(path: PathLike) -> IntArray:
+    """Read multipoles, shape (n, 3): the columns l1, l2 and l3, or the only three."""
+    table = read_table(path)
+    named = table.find({f"l{i}": (f"l{i}", f"ell{i}") for i in (1, 2, 3)})
+    if len(named) < 3 and table.width != 3:
+        raise InputError(f"{path} has {table.width} columns. Give three, or a header that names l1, l2 and l3.")
+    triples = table.numbers(list(named.values()) if len(named) == 3 else [0, 1, 2], integers=True)
+    bad = np.any((triples < 2) | (triples > LMAX_LIMIT), axis=1)
+    if bad.any():
+        raise table.error(table.lines[bad][0], f"multipoles must be from 2 to {LMAX_LIMIT}")
+    return triples.astype(np.int64)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = line.partition("#")[0]
+    if separator == " ":
+        return [cell.strip("\"'") for cell in line.split()]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    except csv.Error:
+        return [line]
+    cells = [cell.strip().strip("'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(number(cell.replace(",", ".")) is not None for cell in cells)
+
+
+def _is_data(cells: list[str]) -> bool:
+    # A row with one typing error must be reported, not passed over as a title.
+    count = _count_numbers(cells)
+    return count >= 2 and 2 * count >= sum(map(bool, cells))
+
+
+def _numeric_share(rows: list[list[str]]) -> tuple[int, float]:
+    data = [cells for cells in rows if _is_data(cells)]
+    return len(data), sum(map(_count_numbers, data)) / max(1, sum(map(len, data)))

@@ -1,0 +1,31 @@
+"""Transfer functions read from a file, so that any Boltzmann code can feed the engine."""
+
+import dataclasses
+from dataclasses import dataclass
+
+from bispec_plugins.cosmology import Cosmology
+from bispec_plugins.errors import InputError
+from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.files.transfer_tables import load_transfer
+from bispec_plugins.transfer import Transfer
+
+
+@dataclass(frozen=True)
+class TableProvider:
+    """A file of transfer functions. The cosmology gives only the primordial spectrum and T_CMB."""
+
+    path: PathLike | None = None
+
+    def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
+        if self.path is None:
+            raise InputError(
+                "The provider 'table' needs a file: --provider-option path=FILE, or "
+                "bp.provider('table', path=FILE)."
+            )
+        table = load_transfer(self.path)
+        if table.lmax < lmax or fields not in table.fields:
+            raise InputError(
+                f"{self.path} holds {table.fields} up to l = {table.lmax}, and {fields} up to "
+                f"{lmax} is needed."
+            )
+        return dataclasses.replace(table, fields=fields, delta=table.delta[: len(fields)])
