@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.cosmology import Cosmology
-from bispec_plugins.errors import InputError
 from bispec_plugins.exact import exact_local
 from bispec_plugins.files import results
 from bispec_plugins.files.atomic import PathLike
@@ -22,9 +21,10 @@ from bispec_plugins.triples import (
     as_multipoles,
     as_triples,
     equal_l_triples,
+    field_indices,
     gaunt_factor,
-    lattice_triples,
     slice_triples,
+    spread_triples,
 )
 
 
@@ -73,7 +73,9 @@ class Bispectrum:
         """Return b. Arrays broadcast. Each letter of `fields` goes with its multipole."""
         return self._evaluate(self.samples.value, _stack(l1, l2, l3, self.lmax), fields)
 
-    def uncertainty(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
+    def uncertainty(
+        self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT"
+    ) -> Array:
         """Return the estimated absolute error of b, in muK^3."""
         return self._evaluate(self.samples.uncertainty, _stack(l1, l2, l3, self.lmax), fields)
 
@@ -81,7 +83,9 @@ class Bispectrum:
         """Return what rtol is relative to: |b|, or more where b is near zero."""
         return self._evaluate(self.samples.scale, _stack(l1, l2, l3, self.lmax), fields)
 
-    def angle_averaged(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
+    def angle_averaged(
+        self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT"
+    ) -> Array:
         """Return B = sqrt((2l1+1)(2l2+1)(2l3+1) / 4 pi) (l1 l2 l3; 0 0 0) b, in muK^3."""
         return self(l1, l2, l3, fields) * gaunt_factor(_stack(l1, l2, l3, self.lmax))
 
@@ -117,7 +121,9 @@ class Bispectrum:
             stored = results.Stored(self.samples, self.inputs, self.versions, self.triples)
             results.write_result(path, stored, overwrite=overwrite)
 
-    def to_csv(self, path: PathLike, triples: ArrayLike | None = None, *, overwrite: bool = False) -> None:
+    def to_csv(
+        self, path: PathLike, triples: ArrayLike | None = None, *, overwrite: bool = False
+    ) -> None:
         """Write `csv_text(triples)`."""
         if self.writes:
             results.write_text(path, self.csv_text(triples), overwrite=overwrite)
@@ -132,11 +138,12 @@ class Bispectrum:
         elif self.triples is not None:
             rows = self.triples
         else:
-            even = 2 * np.linspace(1, np.sqrt(self.lmax // 2), 60) ** 2
-            ells = np.arange(2, self.lmax + 1) if self.lmax <= 61 else np.unique(2 * np.rint(even / 2))
-            rows = lattice_triples(ells.astype(np.int64))
+            rows = spread_triples(self.lmax, 60)
         mixes = ["TTT", "TTE", "TET", "ETT", "TEE", "ETE", "EET", "EEE"][: len(self.fields) ** 3]
-        columns = {"b" if mix == "TTT" else f"b_{mix}": self._evaluate(self.samples.value, rows, mix) for mix in mixes}
+        columns = {
+            "b" if mix == "TTT" else f"b_{mix}": self._evaluate(self.samples.value, rows, mix)
+            for mix in mixes
+        }
         return results.csv_text(rows, columns, self.inputs, self.versions, self.error)
 
     def __repr__(self) -> str:
@@ -146,15 +153,11 @@ class Bispectrum:
     def _evaluate(
         self, quantity: Callable[[IntArray, tuple[int, ...]], Array], triples: IntArray, fields: str
     ) -> Array:
-        letters = fields.upper() if isinstance(fields, str) else ""
-        if len(letters) != 3 or set(letters) - set("TE"):
-            raise InputError(f"fields must be three letters, each T or E, not {fields!r}.")
-        if set(letters) - set(self.fields):
-            raise InputError("This result holds temperature only. Compute it with fields='TE'.")
+        indices = field_indices(fields, self.fields)
         rows = triples.reshape(-1, 3)
         keep = allowed(rows)
         values = np.zeros(len(rows))
-        values[keep] = quantity(rows[keep], tuple(map("TE".index, letters)))
+        values[keep] = quantity(rows[keep], indices)
         return values.reshape(triples.shape[:-1])[()]
 
 
@@ -164,4 +167,6 @@ def load(path: PathLike) -> Bispectrum:
 
 
 def _stack(l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, lmax: int) -> IntArray:
-    return np.stack(np.broadcast_arrays(*(as_multipoles(ell, lmax) for ell in (l1, l2, l3))), axis=-1)
+    return np.stack(
+        np.broadcast_arrays(*(as_multipoles(ell, lmax) for ell in (l1, l2, l3))), axis=-1
+    )

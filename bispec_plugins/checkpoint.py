@@ -65,7 +65,9 @@ class Checkpoint:
             content = json.loads(manifest.read_text())
             version, stored = content["format_version"], dict(content["inputs"])
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{manifest} is damaged. Delete its folder and start again.") from error
+            raise InputError(
+                f"{manifest} is damaged. Delete its folder and start again."
+            ) from error
         if version != FORMAT_VERSION:
             raise InputError(f"{self.folder} has checkpoint format {version}. Upgrade the package.")
         changed = [key for key in self._inputs if stored.get(key) != self._inputs[key]]

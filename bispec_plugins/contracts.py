@@ -1,6 +1,7 @@
 """What a provider, an integrator and a backend must offer. For shapes, see `primordial`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
@@ -40,6 +41,9 @@ class Backend(Protocol):
     @property
     def threads(self) -> int:
         """The number of tasks that one process runs at a time."""
+
+    def guard(self) -> AbstractContextManager[None]:
+        """Return a context around a job, in which one process's exception ends all of them."""
 
     def once(self, function: Callable[[], Value]) -> Value:
         """Call `function` on the root. Every process gets its value, or its exception."""

@@ -41,7 +41,7 @@ class Cosmology:
     @cached_property
     def relative_power(self) -> Power:
         """Delta^2_zeta(k) / As, as shapes receive it."""
-        return Power(lambda k: self.primordial_power(k) / self.As, self.As)
+        return Power(self.primordial_power, self.As)
 
     @cached_property
     def As(self) -> float:
@@ -79,7 +79,13 @@ class Cosmology:
     def _spectrum(self) -> Mapping[str, Any]:
         if self.dialect == "camb":
             return dict(self.parameters["InitPower"])
-        names = {"As": "A_s", "ns": "n_s", "nrun": "alpha_s", "nrunrun": "beta_s", "pivot_scalar": "k_pivot"}
+        names = {
+            "As": "A_s",
+            "ns": "n_s",
+            "nrun": "alpha_s",
+            "nrunrun": "beta_s",
+            "pivot_scalar": "k_pivot",
+        }
         return {camb: self.parameters[own] for camb, own in names.items()}
 
     @cached_property

@@ -1,5 +1,7 @@
 """shape + provider + integrator + backend -> Bispectrum."""
 
+import dataclasses
+import logging
 import warnings
 from importlib.metadata import PackageNotFoundError, version
 from numbers import Real
@@ -13,13 +15,16 @@ from bispec_plugins.bispectrum import Bispectrum
 from bispec_plugins.contracts import Backend, Integrator, Job, Provider
 from bispec_plugins.cosmology import Cosmology, resolve_cosmology
 from bispec_plugins.digest import digest
-from bispec_plugins.errors import AccuracyWarning, InputError, PluginError
+from bispec_plugins.errors import AccuracyWarning, InputError, PluginError, ResolutionError
 from bispec_plugins.files.atomic import PathLike
-from bispec_plugins.primordial import BoundShape
-from bispec_plugins.runner import running
+from bispec_plugins.primordial import BoundShape, Shape, triangle_grid
+from bispec_plugins.runner import Runner, running
 from bispec_plugins.samples import MultipoleGrid, Samples, TripleValues
+from bispec_plugins.shape_sources import resolve_shape
 from bispec_plugins.transfer import Transfer
-from bispec_plugins.triples import LMAX_LIMIT, allowed, as_triples, check_lmax
+from bispec_plugins.triples import LMAX_LIMIT, allowed, as_triples, check_lmax, spread_triples
+
+log = logging.getLogger(__name__)
 
 DEFAULT_LMAX = 2000
 
@@ -60,36 +65,40 @@ def compute(
     source: Provider = registry.configure("provider", provider)
     method: Integrator = registry.configure("integrator", integrator)
     workers: Backend = registry.configure("backend", backend)
-    model = registry.shape(shape)
-    universe = workers.once(lambda: resolve_cosmology(cosmology))
-    bound = BoundShape(model, universe.relative_power)
-    bound.check()
-    inputs = {
-        "shape": describe_shape(bound),
-        "cosmology": universe.as_dict(),
-        "lmax": lmax,
-        "fields": fields,
-        "rtol": rtol,
-        "provider": registry.describe("provider", source),
-        "integrator": registry.describe("integrator", method),
-    }
+    with workers.guard():
+        model = resolve_shape(shape)
+        universe = workers.once(lambda: resolve_cosmology(cosmology))
+        bound = BoundShape(model, universe.relative_power)
+        bound.check()
+        inputs = {
+            "shape": describe_shape(bound),
+            "cosmology": universe.as_dict(),
+            "lmax": lmax,
+            "fields": fields,
+            "rtol": rtol,
+            "provider": registry.describe("provider", source),
+            "integrator": registry.describe("integrator", method),
+        }
 
-    def transfer_at(tolerance: float) -> Transfer:
-        return workers.once(lambda: _solve(source, universe, lmax, fields, tolerance))
+        def transfer_at(tolerance: float) -> Transfer:
+            return workers.once(lambda: _solve(source, universe, lmax, fields, tolerance))
 
-    transfer = transfer_at(rtol)
+        def identity() -> dict[str, Any]:
+            return inputs | {"triples": digest(wanted), "transfer functions": digest(transfer)}
 
-    def identity() -> dict[str, Any]:
-        return inputs | {"triples": digest(wanted), "transfer functions": digest(transfer)}
-
-    with running(workers, progress=progress, checkpoint=checkpoint, resume=resume, inputs=identity) as runner:
-        job = Job(bound, transfer, universe.bispectrum_amplitude, lmax, wanted, rtol, runner, transfer_at)
-        samples = _integrate(method, job)
-    if samples.error > rtol:
+        transfer = transfer_at(rtol)
+        with running(workers, progress, checkpoint, resume, identity) as runner:
+            amplitude = universe.bispectrum_amplitude
+            job = Job(bound, transfer, amplitude, lmax, wanted, rtol, runner, transfer_at)
+            samples = _integrate(method, job)
+            if model.rival is not None and (wanted is None or len(wanted)):
+                inputs["shape"]["outside"] = _outside_report(method, job, samples, model.rival)
+    if samples.error > rtol and workers.is_root:
+        own = f", the shape's table for {model.error:.2g}" if model.error else ""
         warnings.warn(
             f"The bispectrum of {model.label} has an estimated error of {samples.error:.2g}, above "
-            f"rtol = {rtol:g}. The transfer functions account for {transfer.error:.2g}, and the "
-            "limits of the integrator, or the end of the range of k, for the rest.",
+            f"rtol = {rtol:g}. The transfer functions account for up to {transfer.error:.2g}{own}, and "
+            "the integrator's grid, depth or range of k for the rest.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -132,13 +141,22 @@ def describe_shape(shape: BoundShape) -> dict[str, Any]:
         "label": shape.shape.label,
         "parameters": {key: registry.plain(v) for key, v in shape.shape.parameters.items()},
         "fingerprint": [float(f"{value:.8e}") for value in shape.fingerprint],
+        "triangle": [float(f"{value:.4e}") for value in shape(*0.075 * triangle_grid())],
     }
 
 
 def package_versions(*extra: str | None) -> dict[str, str]:
     """Return the versions of the installed packages that shape a result."""
     versions = {}
-    for name in ("bispec-plugins", "camb", "classy", "numpy", "scipy", "numba", *filter(None, extra)):
+    for name in (
+        "bispec-plugins",
+        "camb",
+        "classy",
+        "numpy",
+        "scipy",
+        "numba",
+        *filter(None, extra),
+    ):
         try:
             versions[name] = version(name)
         except PackageNotFoundError:
@@ -160,7 +178,10 @@ def _integrate(method: Integrator, job: Job) -> Samples:
     if job.triples is not None and not len(job.triples):
         empty = np.zeros((0, n_fields, n_fields, n_fields))
         return TripleValues(job.triples, empty, empty, empty)
-    samples = method.integrate(job)
+    own_error = job.shape.shape.error
+    samples = method.integrate(
+        dataclasses.replace(job, rtol=max(job.rtol - own_error, job.rtol / 2))
+    )
     if not isinstance(samples, Samples):
         raise PluginError(f"{method!r} must return a MultipoleGrid or TripleValues.")
     if isinstance(samples, MultipoleGrid) and job.triples is not None:
@@ -168,4 +189,38 @@ def _integrate(method: Integrator, job: Job) -> Samples:
     values = samples.b.values if isinstance(samples, MultipoleGrid) else samples.values
     if not np.all(np.isfinite(values)) or np.isnan(samples.error):
         raise PluginError(f"{method!r} returned values that are not finite.")
-    return samples
+    return samples.with_added_error(own_error)
+
+
+def _outside_report(method: Integrator, job: Job, samples: Samples, rival: Shape) -> dict[str, Any]:
+    """Return how much b depends on what lies outside a table: the change under the other choice."""
+    triples = job.triples if job.triples is not None else spread_triples(job.lmax, 24)
+    other = dataclasses.replace(
+        job,
+        shape=BoundShape(rival, job.shape.power),
+        rtol=max(job.rtol, 0.02),
+        runner=Runner(job.runner.backend),
+    )
+    try:
+        change = _integrate(method, other).value(triples, (0, 0, 0)) - samples.value(
+            triples, (0, 0, 0)
+        )
+    except ResolutionError:
+        report: dict[str, Any] = {
+            "summary": "The share of b from outside the table could not be resolved."
+        }
+    else:
+        share = np.abs(change) / np.maximum(
+            samples.scale(triples, (0, 0, 0)), np.abs(change) + 1e-300
+        )
+        rms, worst = float(np.sqrt(np.mean(share**2))), tuple(triples[share.argmax()].tolist())
+        summary = (
+            f"Outside the table lies {rms:.1%} of b (rms), at most {share.max():.1%} at {worst}."
+        )
+        report = {"rms": rms, "largest": float(share.max()), "at": list(worst), "summary": summary}
+    if job.runner.backend.is_root:
+        log.log(
+            logging.WARNING if report.get("largest", 1) > job.rtol else logging.INFO,
+            report["summary"],
+        )
+    return report

@@ -31,6 +31,11 @@ def launcher_rank() -> tuple[int, int]:
     return 0, 1
 
 
+def ranks_on_node() -> int:
+    """Return how many ranks mpiexec started on this node, or 1 if it does not say."""
+    return max(1, _integer("OMPI_COMM_WORLD_LOCAL_SIZE"), _integer("MPI_LOCALNRANKS"))
+
+
 def _integer(variable: str) -> int:
     text = os.environ.get(variable, "").partition(",")[0].strip()
     return int(text) if text.isdecimal() else 0

@@ -26,14 +26,14 @@ where <> is the mean over the six orders of the k."""
 class Power:
     """The primordial spectrum as a shape sees it: `power(k)` is Delta^2_zeta(k) / As."""
 
-    function: Callable[[Array], Array]
+    spectrum: Callable[[Array], Array]
     As: float
 
     def __call__(self, k: Array) -> Array:
-        return self.function(k)
+        return self.spectrum(k) / self.As
 
 
-SCALE_INVARIANT = Power(lambda k: np.ones(np.shape(k)), 2.1e-9)
+SCALE_INVARIANT = Power(lambda k: np.full(np.shape(k), 2.1e-9), 2.1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,10 @@ class Shape:
     """Inclusive limits of parameters."""
     terms: Callable[..., Terms] | None = None
     """Exact separable terms: `terms(k, **parameters)`, with `power` if it names it."""
+    error: float = 0.0
+    """The relative error of S itself, as for a table. It adds to the error of a result."""
+    rival: "Shape | None" = None
+    """For a table: the same shape with the other choice of what lies outside its range."""
     parts: tuple[tuple[float, "Shape"], ...] = ()
     """The weights and shapes of which this one is a sum, if it is one."""
 
@@ -158,7 +162,15 @@ def linear_combination(*weighted: tuple[float, Shape]) -> Shape:
 
     name = " + ".join(s.label if weight == 1 else f"{weight:g}*{s.label}" for weight, s in parts)
     exact = all(part.terms for _, part in parts)
-    return Shape(total, name.replace("+ -", "- "), terms=terms if exact else None, parts=parts)
+    rivals = [(weight, part.rival or part) for weight, part in parts]
+    return Shape(
+        total,
+        name.replace("+ -", "- "),
+        terms=terms if exact else None,
+        error=max(part.error for _, part in parts),
+        rival=linear_combination(*rivals) if any(part.rival for _, part in parts) else None,
+        parts=parts,
+    )
 
 
 class BoundShape:
@@ -190,7 +202,9 @@ class BoundShape:
         bad = ~np.isfinite(values) | (np.imag(values) != 0)
         if bad.any():
             at = int(bad.argmax())
-            kind = "is not finite (NaN or infinite)" if not np.isfinite(values[at]) else "is complex"
+            kind = (
+                "is not finite (NaN or infinite)" if not np.isfinite(values[at]) else "is complex"
+            )
             raise ShapeError(
                 f"The shape {self.shape.name!r} {kind} at {_where(points[:, at])}: S = "
                 f"{values[at]}. It must be real and finite on every triangle."
@@ -253,7 +267,10 @@ class BoundShape:
     def _arguments(self, function: Callable[..., Any]) -> dict[str, Any]:
         wants_power = "power" in _signature(function).parameters
         own = "power" in self.shape.parameters
-        return {**self.shape.parameters, **({"power": self.power} if wants_power and not own else {})}
+        return {
+            **self.shape.parameters,
+            **({"power": self.power} if wants_power and not own else {}),
+        }
 
     def _evaluate(self, points: Array) -> Any:
         if self._takes_arrays is None and points.shape[1] > 1:
@@ -308,6 +325,12 @@ def sample_triangles(count: int, *, squeeze: float = 0.01) -> Array:
     k2 = 2e-4 * 500**scale
     k1 = k2 * np.maximum(squeeze, 1e-5 / k2) ** ratio
     return np.array([k1, k2, k2 + k1 * (0.01 + 0.98 * tilt)])
+
+
+def triangle_grid(side: int = 48) -> Array:
+    """Return points that fill the triangle evenly, as sides (3, n) with a + b + c = 2."""
+    i, j = np.triu_indices(side + 1)
+    return 1 - (np.array([i, j - i, side - j]) + 0.1) / (side + 0.3)
 
 
 def _where(k: Any) -> str:

@@ -38,12 +38,6 @@ class Plugin:
             return {}
         return {key: p.default for key, p in inspect.signature(self.target).parameters.items()}
 
-    @property
-    def summary(self) -> str:
-        """The first line of the docstring."""
-        documented = self.target.function if isinstance(self.target, Shape) else self.target
-        return (inspect.getdoc(documented) or "").partition("\n")[0]
-
 
 @dataclass
 class Registry:
@@ -68,9 +62,13 @@ class Registry:
         claims = self.plugins.get((kind, name), [])
         if len(claims) > 1:
             packages = " and ".join(plugin.package for plugin in claims)
-            raise PluginError(f"{packages} both offer the {kind} {name!r}. Uninstall or rename one.")
+            raise PluginError(
+                f"{packages} both offer the {kind} {name!r}. Uninstall or rename one."
+            )
         if not claims:
-            broken = "".join(f" The plugin {n} failed to load: {why}" for n, why in self.failures.items())
+            broken = "".join(
+                f" The plugin {n} failed to load: {why}" for n, why in self.failures.items()
+            )
             raise unknown_name(kind, name, (n for k, n in self.plugins if k == kind), broken)
         return claims[0]
 
@@ -126,24 +124,22 @@ def register_shape(name: str, function: Callable[..., Any] | None = None) -> Any
         return functools.partial(register_shape, name)
     claims = registry().plugins.get(("shape", name), [])
     if claims and claims[0].package != _RUN_TIME:
-        raise InputError(f"{claims[0].package} already offers a shape {name!r}. Choose another name.")
-    registry().plugins["shape", name] = [Plugin("shape", name, _RUN_TIME, _named_shape(name, function))]
+        raise InputError(
+            f"{claims[0].package} already offers a shape {name!r}. Choose another name."
+        )
+    registry().plugins["shape", name] = [
+        Plugin("shape", name, _RUN_TIME, _named_shape(name, function))
+    ]
     return function
-
-
-def shape(source: Any, /, **parameters: Any) -> Shape:
-    """Return a shape from a registered name, a function or a `Shape`, with its parameters set."""
-    if isinstance(source, str):
-        source = registry().find("shape", source).target
-    if not callable(source):
-        raise InputError(f"A shape is a registered name or a function of (k1, k2, k3), not {source!r}.")
-    found = source if isinstance(source, Shape) else Shape(source)
-    return found.with_parameters(**parameters) if parameters else found
 
 
 def configure(kind: str, source: Any, /, **options: Any) -> Any:
     """Return a provider, integrator or backend from its name, its class, or itself."""
-    plugin = registry().find(kind, source) if isinstance(source, str) else Plugin(kind, str(source), "", source)
+    plugin = (
+        registry().find(kind, source)
+        if isinstance(source, str)
+        else Plugin(kind, str(source), "", source)
+    )
     for key in options.keys() - plugin.parameters.keys():
         raise unknown_name(f"option of the {kind} {plugin.name!r}:", key, plugin.parameters)
     for key, value in options.items():
@@ -153,14 +149,18 @@ def configure(kind: str, source: Any, /, **options: Any) -> Any:
     except BispecError:
         raise
     except TypeError as error:
-        raise InputError(f"The {kind} {plugin.name!r} cannot take these options: {error}") from error
+        raise InputError(
+            f"The {kind} {plugin.name!r} cannot take these options: {error}"
+        ) from error
     if not isinstance(instance, _CONTRACTS[kind]):
         raise PluginError(f"{instance!r} lacks part of the contract bispec_plugins.{kind.title()}.")
     return instance
 
 
 def _check_option(key: str, value: Any, default: Any) -> None:
-    if type(default) in (int, float) and not hasattr(value, "__index__" if type(default) is int else "__float__"):
+    if type(default) in (int, float) and not hasattr(
+        value, "__index__" if type(default) is int else "__float__"
+    ):
         kind = "an integer" if type(default) is int else "a number"
         raise InputError(f"The option {key} must be {kind}, not {value!r}.")
 

@@ -57,7 +57,6 @@ class Runner:
 @contextlib.contextmanager
 def running(
     backend: Backend,
-    *,
     progress: bool = False,
     checkpoint: PathLike | None = None,
     resume: bool = False,

@@ -1,7 +1,7 @@
 """What an integrator returns: b on a grid of multipoles, or at listed triples."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -105,6 +105,9 @@ class MultipoleGrid:
     def uncertainty(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
         return self.error * self.scale(triples, fields)
 
+    def with_added_error(self, error: float) -> "MultipoleGrid":
+        return replace(self, error=self.error + error)
+
 
 @dataclass(frozen=True, eq=False)
 class TripleValues:
@@ -143,6 +146,9 @@ class TripleValues:
     def uncertainty(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
         return self.uncertainties[self._locate(triples, fields)]
 
+    def with_added_error(self, error: float) -> "TripleValues":
+        return replace(self, uncertainties=self.uncertainties + error * self.scales)
+
     def _locate(self, triples: IntArray, fields: tuple[int, ...]) -> tuple[IntArray, ...]:
         order = np.argsort(triples, axis=1, kind="stable")
         digits = np.array([1 << 32, 1 << 16, 1])
@@ -165,7 +171,9 @@ def _neighbours(triples: IntArray, lmax: int) -> list[IntArray]:
     smallest = triples == triples.min(axis=1, keepdims=True)
     reach = np.minimum(0.3, 70 / triples.max(axis=1, keepdims=True))
     moved = [triples * (1 + share * reach) for share in (-1, -0.4, 0.4, 1)]
-    moved += [triples + smallest * np.minimum(share * triples, 70 * share / 0.3) for share in (0.15, 0.3)]
+    moved += [
+        triples + smallest * np.minimum(share * triples, 70 * share / 0.3) for share in (0.15, 0.3)
+    ]
     return [np.clip(np.rint(near), 2, lmax).astype(np.int64) for near in moved]
 
 

@@ -51,7 +51,11 @@ class Transfer(ABC):
     def __call__(self, ells: ArrayLike, k: ArrayLike) -> Array:
         """Return Delta_l(k) with shape (len(fields), len(ells), len(k))."""
         wanted, k = np.atleast_1d(ells), np.atleast_1d(np.asarray(k, dtype=float))
-        if wanted.ndim > 1 or np.any(wanted % 1 != 0) or np.any((wanted < 2) | (wanted > self.lmax)):
+        if (
+            wanted.ndim > 1
+            or np.any(wanted % 1 != 0)
+            or np.any((wanted < 2) | (wanted > self.lmax))
+        ):
             raise InputError(f"The multipoles must be a list of integers from 2 to {self.lmax}.")
         if k.ndim > 1 or not np.all((k > 0) & (k <= self.k_max)):
             raise InputError(f"k must be a list of values in (0, {self.k_max:.4g}] 1/Mpc.")
@@ -81,13 +85,25 @@ class TransferTable(Transfer):
         late_sources: bool = True,
     ) -> "TransferTable":
         """Return a table, after checking the conventions that are easy to get wrong."""
-        ells, k, delta = np.asarray(ells), np.asarray(k, dtype=float), np.asarray(delta, dtype=float)
-        if ells.ndim != 1 or k.ndim != 1 or delta.shape not in [(n, len(ells), len(k)) for n in (1, 2)]:
+        ells, k, delta = (
+            np.asarray(ells),
+            np.asarray(k, dtype=float),
+            np.asarray(delta, dtype=float),
+        )
+        if (
+            ells.ndim != 1
+            or k.ndim != 1
+            or delta.shape not in [(n, len(ells), len(k)) for n in (1, 2)]
+        ):
             raise InputError("Transfer functions must have the shape (1 or 2 fields, ells, k).")
         if len(k) < 8 or not (k[0] > 0 and np.all(np.diff(k) > 0) and np.all(np.diff(ells) > 0)):
-            raise InputError("A transfer table's multipoles and its k, eight or more, must increase.")
+            raise InputError(
+                "A transfer table's multipoles and its k, eight or more, must increase."
+            )
         if not (np.all(np.isfinite(delta)) and 0 < r_star <= tau0 and 0 <= error < 1):
-            raise InputError("A transfer table needs finite values, 0 < r_star <= tau0 and 0 <= error < 1.")
+            raise InputError(
+                "A transfer table needs finite values, 0 < r_star <= tau0 and 0 <= error < 1."
+            )
         table = cls(
             fields="TE"[: len(delta)],
             lmax=int(ells[-1]),
@@ -106,10 +122,14 @@ class TransferTable(Transfer):
     def _check_conventions(self) -> None:
         x, ell = self.k * self.r_star, self.ells[0]
         if x[0] > 0.5 or x[-1] < 1.5 * self.lmax:
-            raise InputError("A transfer table's k r_star must run from 0.5 to 1.5 times its largest l.")
+            raise InputError(
+                "A transfer table's k r_star must run from 0.5 to 1.5 times its largest l."
+            )
         # A spline cannot follow fewer than about three samples a period.
         if np.diff(x)[x[1:] < 1.5 * self.lmax].max() > 2.2:
-            raise InputError("A transfer table needs steps in k below 2.2 / r_star, up to k r_star = 1.5 l.")
+            raise InputError(
+                "A transfer table needs steps in k below 2.2 / r_star, up to k r_star = 1.5 l."
+            )
         # The first peak of the lowest multipole shows the sign and the unit.
         peak = x < ell + 3
         bessel = scipy.special.spherical_jn(ell, x[peak])

@@ -20,7 +20,9 @@ def check_lmax(lmax: object) -> int:
 def as_multipoles(values: ArrayLike, lmax: int = LMAX_LIMIT) -> IntArray:
     """Return `values` as integers from 2 to `lmax`, or refuse them."""
     array = np.asarray(values)
-    if array.dtype.kind not in "iuf" or (array.dtype.kind == "f" and np.any(array != np.round(array))):
+    if array.dtype.kind not in "iuf" or (
+        array.dtype.kind == "f" and np.any(array != np.round(array))
+    ):
         raise InputError("Multipoles must be integers.")
     if array.size and not 2 <= array.min() <= array.max() <= lmax:
         bad = array.min() if array.min() < 2 else array.max()
@@ -37,6 +39,16 @@ def as_triples(values: ArrayLike, lmax: int = LMAX_LIMIT) -> IntArray:
     if array.ndim != 2 or array.shape[1] != 3 or not len(array):
         raise InputError("triples must be a list of one or more (l1, l2, l3).")
     return as_multipoles(array, lmax)
+
+
+def field_indices(fields: str, held: str) -> tuple[int, ...]:
+    """Return 0 for each T and 1 for each E of three letters, which must all be in `held`."""
+    letters = fields.upper() if isinstance(fields, str) else ""
+    if len(letters) != 3 or set(letters) - set("TE"):
+        raise InputError(f"fields must be three letters, each T or E, not {fields!r}.")
+    if set(letters) - set(held):
+        raise InputError("This holds temperature only. Compute it with fields='TE'.")
+    return tuple(map("TE".index, letters))
 
 
 def closes(triples: IntArray) -> BoolArray:
@@ -78,6 +90,14 @@ def lattice_triples(ells: IntArray) -> IntArray:
         block = np.stack([np.full(len(i), l1), ells[i], ells[j]], axis=1)[i >= first]
         rows.append(block[allowed(block)])
     return np.concatenate(rows)
+
+
+def spread_triples(lmax: int, count: int) -> IntArray:
+    """Return the allowed triples of about `count` multipoles up to `lmax`, denser at low l."""
+    if lmax <= count + 1:
+        return lattice_triples(np.arange(2, lmax + 1))
+    halves = np.rint(np.linspace(1, np.sqrt(lmax // 2), count) ** 2)
+    return lattice_triples(2 * np.unique(halves).astype(np.int64))
 
 
 def gaunt_factor(triples: IntArray) -> Array:

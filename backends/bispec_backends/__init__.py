@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from bispec_backends.mpi import MpiBackend
 from bispec_backends.serial import SerialBackend
 from bispec_plugins import hookimpl
 
 
 @hookimpl
 def bispec_backends() -> dict[str, Any]:
-    return {"serial": SerialBackend}
+    return {"serial": SerialBackend, "mpi": MpiBackend}

@@ -1,23 +1,15 @@
 """One process, with a thread for each core."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from threadpoolctl import threadpool_limits
 
+from bispec_backends.threads import Workers, check_threads
 from bispec_plugins.contracts import Task, Value
-from bispec_plugins.errors import BispecWarning, InputError
-from bispec_plugins.host import default_threads, launcher_rank, usable_cores
-
-
-def check_threads(threads: int | None, cores: int) -> int:
-    """Return the number of threads asked for, or the default for this many cores."""
-    if threads is None:
-        return default_threads(cores)
-    if not isinstance(threads, int) or threads < 1:
-        raise InputError(f"threads must be a positive integer, not {threads!r}.")
-    return threads
+from bispec_plugins.errors import BispecWarning
+from bispec_plugins.host import launcher_rank, usable_cores
 
 
 class SerialBackend:
@@ -37,6 +29,9 @@ class SerialBackend:
                 stacklevel=2,
             )
 
+    def guard(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
     def once(self, function: Callable[[], Value]) -> Value:
         with threadpool_limits(self.threads, "openmp"):
             return function()
@@ -47,11 +42,14 @@ class SerialBackend:
         tasks: Sequence[Task],
         finished: Callable[[int, Value], None],
     ) -> list[Value]:
-        pool = ThreadPoolExecutor(self.threads)
-        try:
-            futures = {pool.submit(function, task): index for index, task in enumerate(tasks)}
-            for future in as_completed(futures):
-                finished(futures[future], future.result())
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-        return [future.result() for future in futures]
+        values: dict[int, Value] = {}
+        with contextlib.closing(Workers(lambda i: function(tasks[i]), self.threads)) as workers:
+            for task in range(len(tasks)):
+                workers.submit(task)
+            while len(values) < len(tasks):
+                if outcome := workers.collect(0.2):  # a wait with no end would ignore Ctrl-C
+                    if outcome.error is not None:
+                        raise outcome.error
+                    values[outcome.task] = outcome.value
+                    finished(outcome.task, outcome.value)
+        return [values[task] for task in range(len(tasks))]

@@ -37,7 +37,9 @@ def write_result(path: PathLike, stored: Stored, *, overwrite: bool) -> None:
             for name, cube in (("grid", samples.b), ("floor", samples.floor)):
                 if cube is not None:
                     hdf5.put(file, f"{name}/ells", cube.ells)
-                    hdf5.put(file, f"{name}/b", cube.values[sorted_cells(len(cube.values))], units=UNITS)
+                    hdf5.put(
+                        file, f"{name}/b", cube.values[sorted_cells(len(cube.values))], units=UNITS
+                    )
         else:
             hdf5.put(file, "list/triples", samples.triples)
             hdf5.put(file, "list/b", samples.values, units=UNITS)

@@ -43,7 +43,10 @@ class TextTable:
         best: dict[str, int] = {}
         for header in self.headers:
             plain = [plain_name(cell) for cell in header]
-            found = {key: [i for i, cell in enumerate(plain) if cell in spellings] for key, spellings in names.items()}
+            found = {
+                key: [i for i, cell in enumerate(plain) if cell in spellings]
+                for key, spellings in names.items()
+            }
             for key, places in found.items():
                 if len(places) > 1:
                     raise InputError(f"{self.path} has {len(places)} columns for {key}. Keep one.")
@@ -60,9 +63,13 @@ class TextTable:
                 cell = row[column]
                 value = number(cell.replace(",", "."))
                 if value is None:
-                    raise self.error(line, f"{cell!r} is not a number" if cell else "a cell is empty")
+                    raise self.error(
+                        line, f"{cell!r} is not a number" if cell else "a cell is empty"
+                    )
                 if integers and _GROUPED.fullmatch(cell):
-                    raise self.error(line, f"{cell!r} may have a thousands separator. Write plain digits")
+                    raise self.error(
+                        line, f"{cell!r} may have a thousands separator. Write plain digits"
+                    )
                 if integers and value % 1 != 0:
                     raise self.error(line, f"{cell!r} is not an integer")
                 if "," in cell or "." in cell:
@@ -70,8 +77,9 @@ class TextTable:
                 values[i, j] = value
         if len(marks) > 1:
             raise self.error(
-                marks[","], f"a number has a comma, but one on line {marks['.']} has a decimal point. "
-                "Use one decimal mark and no thousands separator"
+                marks[","],
+                f"a number has a comma, but one on line {marks['.']} has a decimal point. "
+                "Use one decimal mark and no thousands separator",
             )
         return values
 
@@ -82,7 +90,12 @@ class TextTable:
 def plain_name(cell: str) -> str:
     """Return a column's name without case, units in brackets or punctuation."""
     cell = re.sub(r"\[.*?\]|(?<=.)\(.*?\)", "", cell.lower())
-    for letter, word in (("\u2113", "l"), ("\u03b1", "alpha"), ("\u03b2", "beta"), ("\u03b6", "zeta")):
+    for letter, word in (
+        ("\u2113", "l"),
+        ("\u03b1", "alpha"),
+        ("\u03b2", "beta"),
+        ("\u03b6", "zeta"),
+    ):
         cell = cell.replace(letter, word)
     return re.sub(r"[^a-z0-9]", "", cell)
 
@@ -90,11 +103,17 @@ def plain_name(cell: str) -> str:
 def read_table(path: PathLike) -> TextTable:
     """Read a table of up to MAX_ROWS rows. Text may stand above the data, but not inside it."""
     lines = [line.strip(" ") for line in read_lines(path, limit_mb=MAX_MEGABYTES)]
-    content = [(n, line) for n, line in enumerate(lines, 1) if line.strip(" \t,;|\"") and not _COMMENT.match(line.lstrip())]
+    content = [
+        (n, line)
+        for n, line in enumerate(lines, 1)
+        if line.strip(' \t,;|"') and not _COMMENT.match(line.lstrip())
+    ]
     if len(content) > MAX_ROWS + 100:
         raise InputError(f"{path} has {len(content)} rows, and the limit is {MAX_ROWS}.")
     sample = [line for _, line in content[-50:]]
-    separator = max(_SEPARATORS, key=lambda mark: _numeric_share([_cells(line, mark) for line in sample]))
+    separator = max(
+        _SEPARATORS, key=lambda mark: _numeric_share([_cells(line, mark) for line in sample])
+    )
     split = [(n, _cells(line, separator)) for n, line in content]
     start = next((i for i, (_, cells) in enumerate(split) if _is_data(cells)), None)
     if start is None:
@@ -106,10 +125,17 @@ def read_table(path: PathLike) -> TextTable:
                 f"{path}, line {n}: {len(cells)} columns, where line {first} has {width}: "
                 f"{lines[n - 1][:60]!r}. Mend the row, or make it a comment with '#'."
             )
-    above = [re.sub(r"^[#%!/\s]+(columns?\s*:)?", "", line, flags=re.I) for line in lines[: first - 1]]
+    above = [
+        re.sub(r"^[#%!/\s]+(columns?\s*:)?", "", line, flags=re.I) for line in lines[: first - 1]
+    ]
     # Units may hold spaces, which would split a name.
     bare = [re.sub(r"\s*(\[.*?\]|\(.*?\))", "", line) for line in above[::-1]]
-    headers = [cells for line in bare for mark in (separator, ",", " ") if len(cells := _cells(line, mark)) == width]
+    headers = [
+        cells
+        for line in bare
+        for mark in (separator, ",", " ")
+        if len(cells := _cells(line, mark)) == width
+    ]
     return TextTable(
         path=str(path),
         rows=[cells for _, cells in split[start:]],
@@ -125,7 +151,9 @@ def read_triples(path: PathLike) -> IntArray:
     table = read_table(path)
     named = table.find({f"l{i}": (f"l{i}", f"ell{i}") for i in (1, 2, 3)})
     if len(named) < 3 and table.width != 3:
-        raise InputError(f"{path} has {table.width} columns. Give three, or a header that names l1, l2 and l3.")
+        raise InputError(
+            f"{path} has {table.width} columns. Give three, or a header that names l1, l2 and l3."
+        )
     triples = table.numbers(list(named.values()) if len(named) == 3 else [0, 1, 2], integers=True)
     bad = np.any((triples < 2) | (triples > LMAX_LIMIT), axis=1)
     if bad.any():
@@ -138,7 +166,11 @@ def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         return [cell.strip("\"'") for cell in line.split()]
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+        cells = (
+            next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            if '"' in line
+            else line.split(separator)
+        )
     except csv.Error:
         return [line]
     cells = [cell.strip().strip("'") for cell in cells]

@@ -14,7 +14,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _TYPOGRAPHY = str.maketrans(
-    {"\ufeff": "", "\u200b": "", "\x1a": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u2013": "-"}
+    {
+        "\ufeff": "",
+        "\u200b": "",
+        "\x1a": "",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "\u2212": "-",
+        "\u2013": "-",
+    }
 )
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 
@@ -32,7 +40,9 @@ def existing_file(path: PathLike, *, limit_mb: float) -> Path:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     if size > limit_mb:
-        raise InputError(f"{path} has {size:.0f} MB, and the limit for such a file is {limit_mb:g} MB.")
+        raise InputError(
+            f"{path} has {size:.0f} MB, and the limit for such a file is {limit_mb:g} MB."
+        )
     return path
 
 

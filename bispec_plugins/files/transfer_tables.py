@@ -27,7 +27,9 @@ def save_transfer(
         steps = np.cumsum(np.clip(np.arange(transfer.lmax) // 4 - 8, 1, 15)) + 1
         extra = np.ravel([] if ells is None else ells)
         multipoles = np.unique([*steps[steps < transfer.lmax], transfer.lmax, *extra])
-        k, _ = log_linear_rule(transfer.k_min, transfer.k_max, per_efold=10, per_unit=transfer.tau0 / 1.2)
+        k, _ = log_linear_rule(
+            transfer.k_min, transfer.k_max, per_efold=10, per_unit=transfer.tau0 / 1.2
+        )
         delta = transfer(multipoles, k)
     with hdf5.create(path, _KIND, FORMAT_VERSION, overwrite=overwrite) as file:
         file.attrs.update(r_star=transfer.r_star, tau0=transfer.tau0, error=transfer.error)

@@ -10,4 +10,8 @@ from bispec_plugins.integrators.triangle.trapezoid import TrapezoidIntegrator
 
 @hookimpl
 def bispec_integrators() -> dict[str, Any]:
-    return {"separable": SeparableIntegrator, "adaptive": AdaptiveIntegrator, "trapezoid": TrapezoidIntegrator}
+    return {
+        "separable": SeparableIntegrator,
+        "adaptive": AdaptiveIntegrator,
+        "trapezoid": TrapezoidIntegrator,
+    }

@@ -63,7 +63,9 @@ class KnotDensity:
     def knots(self, boost: float = 1.0) -> Array:
         """Return the knots in ln k."""
         count = scipy.integrate.cumulative_trapezoid(self.density * boost, self.ln_k, initial=0)
-        return np.asarray(np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, self.ln_k))
+        return np.asarray(
+            np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, self.ln_k)
+        )
 
     def frequencies(self) -> tuple[float, float]:
         """Return (a, b) such that the shape's phase turns by less than a + b k in an e-fold."""

@@ -8,7 +8,9 @@ from bispec_plugins.errors import InputError
 LARGEST_MULTIPOLE = 200
 
 
-def three_bessel_series(triple: tuple[int, int, int], a: float, b: float, c: float, n: int) -> float:
+def three_bessel_series(
+    triple: tuple[int, int, int], a: float, b: float, c: float, n: int
+) -> float:
     """Return int_0^inf x^n j_l1(a x) j_l2(b x) j_l3(c x) dx for n = 2 or -1, in exact arithmetic.
 
     Each j_l is a finite sum of e^(+-ix) / x^(m+1). With M = m1 + m2 + m3 + 2 - n, the finite part
@@ -35,7 +37,8 @@ def three_bessel_series(triple: tuple[int, int, int], a: float, b: float, c: flo
             powers = [mpmath.mpc(1)]
             for ell, side, sign in zip(triple, sides, signs):
                 factor = [
-                    math.perm(ell + m, 2 * m) // math.factorial(m)
+                    math.perm(ell + m, 2 * m)
+                    // math.factorial(m)
                     * mpmath.mpc(0, -sign) ** ((ell - m + 1) % 4)
                     / (2 * side) ** (m + 1)
                     for m in range(ell + 1)
@@ -50,6 +53,8 @@ def three_bessel_series(triple: tuple[int, int, int], a: float, b: float, c: flo
                 continue
             rest = mpmath.mpc(-mpmath.log(abs(w)), mpmath.pi / 2 * mpmath.sign(w))
             for order, coefficient in enumerate(powers, start=2 - n):
-                finite_part = (1j * w) ** order / mpmath.factorial(order) * (mpmath.harmonic(order) + rest)
+                finite_part = (
+                    (1j * w) ** order / mpmath.factorial(order) * (mpmath.harmonic(order) + rest)
+                )
                 total += coefficient * finite_part
         return float(2 * total.real)

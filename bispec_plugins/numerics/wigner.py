@@ -32,7 +32,9 @@ def three_j_ratios(l1: int, l2: int, l3: int) -> Array:
     raised = m[:-1] * m[1:]
     beside = np.sqrt((l2 * (l2 + 1) - raised) * (l3 * (l3 + 1) - raised))
     index = l1 - abs(l2 - l3)
-    vector = scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=(index, index))[1]
+    vector = scipy.linalg.eigh_tridiagonal(
+        diagonal, beside, select="i", select_range=(index, index)
+    )[1]
     return np.asarray(vector[top:, 0] / vector[top, 0])
 
 

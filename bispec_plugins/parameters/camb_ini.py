@@ -8,7 +8,13 @@ from typing import Any
 
 from bispec_plugins.errors import InputError, unknown_name
 from bispec_plugins.files.text import number
-from bispec_plugins.parameters.camb_state import build_params, camb_guard, check_state, check_value, read_state
+from bispec_plugins.parameters.camb_state import (
+    build_params,
+    camb_guard,
+    check_state,
+    check_value,
+    read_state,
+)
 
 _PYTHON_NAMES = {
     "H0": "hubble", "TCMB": "temp_cmb", "YHe": "helium_fraction", "tau": "re_optical_depth",
@@ -53,17 +59,25 @@ _REQUIRED = (
 _NEUTRINO_NAMES = ("mnu", "nnu", "num_massive_neutrinos")
 
 
-def state_from_ini(values: Mapping[str, str], overrides: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def state_from_ini(
+    values: Mapping[str, str], overrides: Mapping[str, Any], folder: Path
+) -> dict[str, Any]:
     """Return the CAMB state of a file's settings. Overrides use its names, or set_params's."""
     import camb
 
-    changes = {_PYTHON_NAMES.get(k, k): _spelled(v) for k, v in overrides.items() if k not in _NEUTRINO_NAMES}
+    changes = {
+        _PYTHON_NAMES.get(k, k): _spelled(v)
+        for k, v in overrides.items()
+        if k not in _NEUTRINO_NAMES
+    }
     if changes.keys() & {"re_optical_depth", "re_redshift"}:
         by_depth = _spelled("re_optical_depth" in changes)
         changes = {"reionization": "T", "re_use_optical_depth": by_depth} | changes
     settings = _QUIET | _physical(values) | _physical(changes)
     if missing := [key for key in _REQUIRED if key not in settings]:
-        raise InputError(f"The CAMB file does not set {', '.join(missing)}. Add them, or DEFAULT(a full file).")
+        raise InputError(
+            f"The CAMB file does not set {', '.join(missing)}. Add them, or DEFAULT(a full file)."
+        )
     if "wafile" in settings:
         settings["wafile"] = str((folder / settings["wafile"]).resolve())
     for key in ("scalar_amp", "scalar_spectral_index", "scalar_nrun", "scalar_nrunrun"):
@@ -91,7 +105,9 @@ def _physical(values: Mapping[str, str]) -> dict[str, str]:
         # Fortran would read "0,022" as 0, and CAMB would expand $(NAME) from the environment.
         words = value.split() if key in _LISTS else [value] if key in _NUMBERS else []
         if "$" in value or any(number(word) is None for word in words):
-            raise InputError(f"{written} = {value} is not a plain value. Write numbers with a decimal point.")
+            raise InputError(
+                f"{written} = {value} is not a plain value. Write numbers with a decimal point."
+            )
         if key in _NUMBERS and key != "re_redshift":
             check_value(python_names.get(key, key), number(value), label=written)
         if settings.setdefault(key, value) != value:
@@ -112,6 +128,8 @@ def _with_neutrinos(state: dict[str, Any], changes: Mapping[str, Any]) -> dict[s
         params.share_delta_neff = False
         params.set_cosmology(H0=state["H0"], TCMB=state["TCMB"], **{**current, **mass, **changes})
         fresh = read_state(params)
-    state |= {key: value for key, value in fresh.items() if "nu" in key or key == "share_delta_neff"}
+    state |= {
+        key: value for key, value in fresh.items() if "nu" in key or key == "share_delta_neff"
+    }
     check_state(state)
     return state

@@ -46,7 +46,9 @@ def state_from_names(values: Mapping[str, Any]) -> dict[str, Any]:
     spellings = {name.lower(): name for name in physical_names()}
     if len({name.lower() for name in values}) < len(values):
         raise InputError(f"Two of {', '.join(values)} differ only in case. Keep one.")
-    values = merge(PRESETS["planck2018"], {spellings.get(k.lower(), k): v for k, v in values.items()})
+    values = merge(
+        PRESETS["planck2018"], {spellings.get(k.lower(), k): v for k, v in values.items()}
+    )
     for group in _ALTERNATIVES:
         if len(given := sorted(group & values.keys())) > 1:
             raise InputError(f"{' and '.join(given)} set the same thing. Give one of them.")
@@ -101,7 +103,9 @@ def _vocabulary(params: Any) -> tuple[set[str], set[str]]:
     )
     settings |= {"non_linear_model"}
     settings |= {
-        name for name, _ in params.get_all_fields() if name not in ("Reion", "Recomb", "DarkEnergy", "InitPower")
+        name
+        for name, _ in params.get_all_fields()
+        if name not in ("Reion", "Recomb", "DarkEnergy", "InitPower")
     }
     settings |= {f"Accuracy.{name}" for name, _ in params.Accuracy.get_all_fields()}
     return physical - {"kwargs", "setter_H0"}, settings

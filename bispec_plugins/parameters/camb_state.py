@@ -153,7 +153,9 @@ def _check_dark_energy(model: Mapping[str, Any]) -> None:
         return
     w, early = model["w"], model["w"] + model["wa"]
     if early > 0:
-        raise InputError(f"w + wa = {early:g} makes dark energy rule the early universe. Keep it <= 0.")
+        raise InputError(
+            f"w + wa = {early:g} makes dark energy rule the early universe. Keep it <= 0."
+        )
     if model["class"] == "DarkEnergyFluid" and model["wa"] and min(w, early) < -1 - 1e-6:
         raise InputError("With wa, w(a) may reach -1 only under dark_energy_model = 'ppf'.")
 

@@ -102,7 +102,9 @@ def _tidy(values: Mapping[str, Any]) -> dict[str, Any]:
     for written, value in values.items():
         matches = [key for key in KEYS if key.lower() == written.lower()]
         if written not in KEYS and len(matches) > 1:
-            raise InputError(f"{written} could be {' or '.join(sorted(matches))}, which differ by h^2.")
+            raise InputError(
+                f"{written} could be {' or '.join(sorted(matches))}, which differ by h^2."
+            )
         if matches or not _OUTPUT.fullmatch(written.lower()):
             value = value.tolist() if hasattr(value, "tolist") else value
             text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
@@ -113,7 +115,9 @@ def _tidy(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _from_camb_names(overrides: Mapping[str, Any]) -> dict[str, Any]:
     if wrong := sorted(overrides.keys() & {"mnu", "nnu", "num_massive_neutrinos"}):
-        raise InputError(f"{wrong[0]} cannot override CLASS's parameters. Set m_ncdm, N_ncdm and N_ur.")
+        raise InputError(
+            f"{wrong[0]} cannot override CLASS's parameters. Set m_ncdm, N_ncdm and N_ur."
+        )
     names = {camb: own for own, camb in RANGED_AS.items() if not own.startswith("N_")}
     result = {names.get(key, key): value for key, value in overrides.items()}
     return ({"Omega_Lambda": 0} if overrides.keys() & {"w", "wa"} else {}) | result

@@ -42,14 +42,21 @@ def read_yaml(path: Path) -> dict[str, Any]:
             values[name] = entry
     if "likelihood" in document:
         nuisance = [name for name in entries if _is_nuisance(name)]
-        values, formulas = ({k: v for k, v in group.items() if k not in nuisance} for group in (values, formulas))
+        values, formulas = (
+            {k: v for k, v in group.items() if k not in nuisance} for group in (values, formulas)
+        )
         sampled = [name for name in sampled if name not in nuisance]
         if nuisance:
             _warn(f"{path}: {', '.join(nuisance)} are not taken as cosmological parameters.")
     for name, formula in formulas.items():
         text = re.sub(r"\s", "", formula)
-        if not any(source in values and re.fullmatch(usual, text) for source, usual in _USUAL_FORMULAS.items()):
-            raise InputError(f"{path}: {name} is an expression, and none is evaluated. Give its value.")
+        if not any(
+            source in values and re.fullmatch(usual, text)
+            for source, usual in _USUAL_FORMULAS.items()
+        ):
+            raise InputError(
+                f"{path}: {name} is an expression, and none is evaluated. Give its value."
+            )
     if sampled:
         _warn(f"{path}: {', '.join(sampled)} are sampled, so their reference values are used.")
     return _converted({name: _plain(name, value) for name, value in values.items()})

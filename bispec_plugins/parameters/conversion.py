@@ -41,7 +41,12 @@ def camb_to_class(state: Mapping[str, Any]) -> dict[str, Any]:
         "T_cmb": state["TCMB"], "YHe": state["YHe"],
     }  # fmt: skip
     _check_recombination(state["Recomb"])
-    return values | _class_neutrinos(state) | _class_reionization(state["Reion"]) | _class_dark_energy(state["DarkEnergy"])
+    return (
+        values
+        | _class_neutrinos(state)
+        | _class_reionization(state["Reion"])
+        | _class_dark_energy(state["DarkEnergy"])
+    )
 
 
 def class_to_camb(parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,7 +84,12 @@ def class_to_camb(parameters: Mapping[str, Any]) -> dict[str, Any]:
         del values["Omega_Lambda"]
     for name, value in values.items():
         absent = value == 0 and re.match(r"(omega|f|dm|pbh|gamma|xi|ksi|a|n)_", name, re.I)
-        if not (absent or _CLASS_PRECISION.fullmatch(name) or _CLASS_NEUTRAL.get(name) == str(value).lower() or _CLASS_NEUTRAL.get(name) == value):
+        if not (
+            absent
+            or _CLASS_PRECISION.fullmatch(name)
+            or _CLASS_NEUTRAL.get(name) == str(value).lower()
+            or _CLASS_NEUTRAL.get(name) == value
+        ):
             raise InputError(
                 f"CAMB cannot honour the CLASS parameter {name} = {value}. Check its spelling, "
                 "remove it, or use the provider 'class'."
@@ -106,7 +116,9 @@ def _class_neutrinos(state: Mapping[str, Any]) -> dict[str, Any]:
         return {"N_ur": massless + (sum(effective) if state["num_nu_massive"] else 0)}
     densities = [state["omnuh2"] * share for share in state["nu_mass_fractions"][:count]]
     lists = {"deg_ncdm": effective, "T_ncdm": [_T_NU] * count, "omega_ncdm": densities}
-    return {"N_ur": massless, "N_ncdm": count} | {k: ",".join(map(repr, v)) for k, v in lists.items()}
+    return {"N_ur": massless, "N_ncdm": count} | {
+        k: ",".join(map(repr, v)) for k, v in lists.items()
+    }
 
 
 def _camb_neutrinos(values: dict[str, Any], h: float) -> dict[str, Any]:
@@ -151,7 +163,9 @@ def _check_recombination(model: Mapping[str, Any]) -> None:
 
 def _class_reionization(model: Mapping[str, Any]) -> dict[str, Any]:
     by_depth = model["use_optical_depth"]
-    if not model["Reionization"] or (model["optical_depth"] < 0.001 if by_depth else model["redshift"] < 0.001):
+    if not model["Reionization"] or (
+        model["optical_depth"] < 0.001 if by_depth else model["redshift"] < 0.001
+    ):
         return {"reio_parametrization": "reio_none"}
     usual = {"class": "TanhReionization", "fraction": -1, "include_helium_fullreion": True}
     for name, value in usual.items():

@@ -40,7 +40,9 @@ def _from_names(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Reso
     if not of_class:
         return "camb", state_from_names(merge(values, overrides))
     if of_camb := [name for name in values if name in PRESETS["planck2018"] and name != "H0"]:
-        raise InputError(f"{of_class[0]} is CLASS's name and {of_camb[0]} is CAMB's. Use one code's names.")
+        raise InputError(
+            f"{of_class[0]} is CLASS's name and {of_camb[0]} is CAMB's. Use one code's names."
+        )
     return "class", class_names.checked(values, overrides)
 
 
@@ -61,7 +63,9 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> Resolved:
         if "hubble" in names or (names & {"ombh2", "omch2"} and "h0" not in names):
             return "camb", camb_ini.state_from_ini(ini.values, overrides, path.parent)
         if names & {"ombh2", "omch2", "as", "ns", "tau", "mnu"}:
-            return _from_names({name: literal(text) for name, text in ini.values.items()}, overrides)
+            return _from_names(
+                {name: literal(text) for name, text in ini.values.items()}, overrides
+            )
         return "class", class_names.checked(ini.values, overrides)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

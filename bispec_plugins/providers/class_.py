@@ -36,7 +36,9 @@ def _solve(values: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
         # CLASS starts where the visibility is 1e-3 of its peak, not yet zero.
         source = scipy.interpolate.CubicSpline(own_tau, terms[name], axis=1)(tau)
         source *= tau >= own_tau[0]
-        return np.asarray(scipy.interpolate.make_interp_spline(tau, source, k=5, axis=1)(tau, derivative))
+        return np.asarray(
+            scipy.interpolate.make_interp_spline(tau, source, k=5, axis=1)(tau, derivative)
+        )
 
     # Delta^T = -int [t0 j + t1 j' + t2 (3 j'' + j) / 2], with j' and j'' integrated by parts.
     wavenumber = k[:, None]
@@ -46,7 +48,9 @@ def _solve(values: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
     return pack_sources(history, sampling, k, -np.array([temperature, polarization]))
 
 
-def _run_class(values: dict[str, Any], sampling: Sampling) -> tuple[dict[str, Array], Array, Array, History]:
+def _run_class(
+    values: dict[str, Any], sampling: Sampling
+) -> tuple[dict[str, Array], Array, Array, History]:
     classy = require("classy", extra="class")
     settings = {
         "output": "tCl,pCl",
@@ -70,7 +74,9 @@ def _run_class(values: dict[str, Any], sampling: Sampling) -> tuple[dict[str, Ar
     finally:
         solver.struct_cleanup()
     order = np.argsort(thermal["conf. time [Mpc]"])
-    x_e = scipy.interpolate.PchipInterpolator(thermal["conf. time [Mpc]"][order], thermal["x_e"][order])
+    x_e = scipy.interpolate.PchipInterpolator(
+        thermal["conf. time [Mpc]"][order], thermal["x_e"][order]
+    )
     history = History.of(times["tau_rec"], times["conformal_age"], x_e)
     if k[-1] < history.k_max(sampling):
         raise InputError("CLASS did not reach the wavenumbers needed for this cosmology.")

@@ -13,7 +13,9 @@ def _quasi_single_field(k1: Array, k2: Array, k3: Array, *, nu: float = 1.0) -> 
     3 sqrt(3x) Y_nu(8x) / Y_nu(8/27), with x = k1 k2 k3 / (k1 + k2 + k3)^3.
     """
     x = k1 * k2 * k3 / (k1 + k2 + k3) ** 3
-    return np.asarray(3 * np.sqrt(3 * x) * scipy.special.yv(nu, 8 * x) / scipy.special.yv(nu, 8 / 27))
+    return np.asarray(
+        3 * np.sqrt(3 * x) * scipy.special.yv(nu, 8 * x) / scipy.special.yv(nu, 8 / 27)
+    )
 
 
 def _collider(k1: Array, k2: Array, k3: Array, *, mu: float = 3.0, phase: float = 0.0) -> Array:

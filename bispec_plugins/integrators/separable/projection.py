@@ -33,7 +33,9 @@ def radial_filters(
         return transfer.evaluate(ells, grid.k[part]).transpose(2, 0, 1).astype(np.float32)
 
     parts = np.array_split(np.arange(len(grid.k)), 8)
-    delta = np.ascontiguousarray(np.concatenate(runner.map("transfer functions", transfer_rows, parts, key=key)))
+    delta = np.ascontiguousarray(
+        np.concatenate(runner.map("transfer functions", transfer_rows, parts, key=key))
+    )
     weights = 2 / np.pi * grid.k_weights * end_taper(grid.k / grid.k_max)
 
     def filters(radii: IntArray) -> Array:
@@ -72,7 +74,9 @@ def contract(q: Array, core: Array, grid: RadialGrid, runner: TaskRunner, key: A
             lower = q[part, :stop, :top]
             upper = lower[:, start:] * measure[part, None, None]
             bottom = np.flatnonzero(upper.any(axis=(0, 1)))[0]
-            once = upper[..., bottom:].reshape(-1, top - bottom) @ core[bottom:top, :top].reshape(top - bottom, -1)
+            once = upper[..., bottom:].reshape(-1, top - bottom) @ core[bottom:top, :top].reshape(
+                top - bottom, -1
+            )
             once = once.reshape(len(part), stop - start, top, -1)[..., :top]
             twice = np.empty((stop - start, stop, len(part), top))
             np.matmul(lower[:, None], once, out=twice.transpose(2, 0, 1, 3))

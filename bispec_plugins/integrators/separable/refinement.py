@@ -12,13 +12,13 @@ from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.contracts import Job
 from bispec_plugins.digest import digest
 from bispec_plugins.errors import InputError, ResolutionError
+from bispec_plugins.integrators.knots import fit_density, spline_core
 from bispec_plugins.integrators.separable.grids import (
     RadialGrid,
     node_multipoles,
     probe_multipoles,
     radial_grid,
 )
-from bispec_plugins.integrators.knots import fit_density, spline_core
 from bispec_plugins.integrators.separable.projection import Band, contract, radial_filters
 from bispec_plugins.numerics.splines import SplineBasis, symmetrise
 from bispec_plugins.primordial import Terms
@@ -109,7 +109,9 @@ class _Refinement:
             if truncation > self.budget / 2 and not self.widened:
                 wider = self.job.transfer_at(min(self.job.rtol, 0.01) / 5)
                 if wider.k_max > self.job.transfer.k_max:
-                    return _Refinement(self.limits, dataclasses.replace(self.job, transfer=wider), widened=True).run()
+                    return _Refinement(
+                        self.limits, dataclasses.replace(self.job, transfer=wider), widened=True
+                    ).run()
             if max(shares.values()) < truncation / 3:  # only the provider can mend this
                 if result.error > max(0.1, self.job.rtol):
                     raise self.refusal("its integral has not converged at the provider's k_max")
@@ -142,7 +144,9 @@ class _Refinement:
     def cube(self, level: Resolution, ells: IntArray) -> Array:
         """Return b on the cube of `ells`."""
         shape = self.job.shape
-        grid = radial_grid(self.job.transfer, self.frequencies, boost=level.radii, k_share=level.k_range)
+        grid = radial_grid(
+            self.job.transfer, self.frequencies, boost=level.radii, k_share=level.k_range
+        )
         if shape.is_separable:
             return self.exact_cube(shape.terms(grid.k), ells, grid)
         knots = self.density.knots(level.knots)

@@ -38,7 +38,7 @@ class AdaptiveIntegrator:
             return self.refine(integrand, job.rtol, mapper)[0]
 
         def points(ell: Array) -> Array:
-            needed = np.minimum(5e3 + 4 * ell**2, 30 / job.rtol**2)
+            needed = np.minimum(5e3 + 4 * ell**2, 150 / job.rtol**2)
             start = 100 * self.initial_grid**2
             return np.asarray(np.clip(needed, start, start * 4**self.depth))
 
@@ -56,7 +56,9 @@ class AdaptiveIntegrator:
             sides, weights = mesh.gauss_rule(part)
             terms = weights[:, None] * integrand(sides)
             sums = terms.reshape(len(part), mesh.ORDER**2, -1).sum(axis=1)
-            return np.column_stack([mesh.cell_errors(terms[:, 0], sides, integrand.triple), sums])
+            return np.column_stack(
+                [mesh.cell_errors(terms[:, 0], mesh.wave_slopes(sides, integrand.triple)), sums]
+            )
 
         def measure_all(new: Array) -> Array:
             parts = np.array_split(new, -(-len(new) // _CELLS_PER_TASK))
@@ -71,7 +73,11 @@ class AdaptiveIntegrator:
             coarse = self.initial_grid * 2 ** cells[:, mesh.DEPTH] < 12
             free = cells[:, mesh.DEPTH] < self.depth
             total, open_variance = variance.sum(), variance * free
-            if (settled and total <= allowed) or open_variance.sum() <= 0.1 * total or total < allowed / 30:
+            if (
+                (settled and total <= allowed)
+                or open_variance.sum() <= 0.1 * total
+                or total < allowed / 30
+            ):
                 share = 0.0  # converged, or the depth limit holds the error
             elif total > 3.6 * allowed:
                 # Splitting an unresolved cell removes three quarters of its variance.
@@ -83,11 +89,16 @@ class AdaptiveIntegrator:
             chosen = free & (coarse | _worst_cells(open_variance, share))
             if not chosen.any():
                 doubt = np.abs(measured[coarse, 1]).sum()
-                error = _SIGMAS * np.sqrt(variance.sum()) + truncation + doubt
+                error = total_error(measured[:, 0], truncation) + doubt
                 return np.array([value, error, scale]), cells
             children = mesh.split(cells[chosen], random)
             cells = np.concatenate([cells[~chosen], children])
             measured = np.concatenate([measured[~chosen], measure_all(children)])
+
+
+def total_error(cell_errors: Array, truncation: float) -> float:
+    """Return the error of a sum of cells, whose own errors are independent."""
+    return float(_SIGMAS * np.linalg.norm(cell_errors) + truncation)
 
 
 def _worst_cells(variance: Array, share: float) -> BoolArray:

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.contracts import Job
+from bispec_plugins.contracts import Job, TaskRunner
 from bispec_plugins.errors import ResolutionError
-from bispec_plugins.integrators.triangle.integrand import Integrand, Legs, Setting, TransferRows
-from bispec_plugins.integrators.triangle.scaling import Scaling, scale_rule
+from bispec_plugins.integrators.triangle.integrand import Integrand, Legs, Setting
 from bispec_plugins.samples import TripleValues
 from bispec_plugins.triples import lattice_triples
 
@@ -22,7 +21,7 @@ Mapper = Callable[[Callable[[Any], Array], Sequence[Any], Any], list[Array]]
 Rule = Callable[[Integrand, Mapper], Array]
 """Returns b, its absolute error and its scale."""
 
-_SECONDS_PER_SAMPLE = 2e-9
+_SECONDS_PER_SAMPLE = 3e-9
 """The cost of one k at one point of the triangle, on one core."""
 
 
@@ -31,16 +30,19 @@ def in_turn(function: Callable[[Any], Array], tasks: Sequence[Any], key: Any) ->
     return [function(task) for task in tasks]
 
 
-def setting_of(job: Job) -> Setting:
-    """Return what the job's triples share."""
-    k, weights = scale_rule(job.transfer, job.shape)
-    scaling = Scaling.of_shape(job.shape, k)
-    return Setting(job.shape, TransferRows(job.transfer), k, weights, scaling, job.amplitude)
+def shared_mapper(runner: TaskRunner, legs: Legs) -> Mapper:
+    """Return the `Mapper` that spreads the work of one triple over the backend."""
+    label = f"triple {tuple(ell for ell, _ in legs)}"
+    return lambda function, parts, key: runner.map(label, function, parts, key=(legs, key))
 
 
-def integrate_triples(job: Job, rule: Rule, points: Callable[[Array], Array], max_hours: float) -> TripleValues:
+def integrate_triples(
+    job: Job, rule: Rule, points: Callable[[Array], Array], max_hours: float
+) -> TripleValues:
     """Apply `rule` to each triple and mix of fields. `points(l)` is its typical number of points."""
-    setting = setting_of(job)
+    # The cost goes as 1 / (what the transfer functions leave of rtol)^2, so finer ones pay.
+    transfer = job.transfer_at(0.7 * job.rtol)
+    setting = Setting.of(job.shape, transfer, job.amplitude)
     n_fields = len(job.transfer.fields)
     _announce_cost(job, len(setting.k) * n_fields**3, points, max_hours)
     triples = lattice_triples(np.arange(2, job.lmax + 1)) if job.triples is None else job.triples
@@ -50,23 +52,24 @@ def integrate_triples(job: Job, rule: Rule, points: Callable[[Array], Array], ma
         for triple in triples.tolist()
         for mix in mixes
     ]
-    tasks = sorted(set(wanted), key=lambda legs: (legs[0], legs[1], legs[2]), reverse=True)  # slowest first
+    tasks = sorted(set(wanted), reverse=True)  # slowest first
     if len(tasks) >= 4:
-        answers = job.runner.map("triples", lambda legs: rule(Integrand(setting, legs), in_turn), tasks)
+        answers = job.runner.map(
+            "triples", lambda legs: rule(Integrand(setting, legs), in_turn), tasks
+        )
     else:  # too few to keep the workers busy, so each is shared out
-
-        def shared(legs: Legs) -> Mapper:
-            label = f"triple {tuple(ell for ell, _ in legs)}"
-            return lambda function, parts, key: job.runner.map(label, function, parts, key=(legs, key))
-
-        answers = [rule(Integrand(setting, legs), shared(legs)) for legs in tasks]
+        answers = [
+            rule(Integrand(setting, legs), shared_mapper(job.runner, legs)) for legs in tasks
+        ]
     by_legs = dict(zip(tasks, answers))
     table = np.array([by_legs[legs] for legs in wanted]).T.reshape(3, len(triples), *[n_fields] * 3)
     values, errors, scales = table
-    return TripleValues(triples, values, errors + job.transfer.error * scales, scales)
+    return TripleValues(triples, values, errors + transfer.error * scales, scales)
 
 
-def _announce_cost(job: Job, samples: int, points: Callable[[Array], Array], max_hours: float) -> None:
+def _announce_cost(
+    job: Job, samples: int, points: Callable[[Array], Array], max_hours: float
+) -> None:
     if job.triples is None:  # l^2 / 8 allowed triples have l as their largest multipole
         largest = np.arange(2.0, job.lmax + 1)
         counts = largest**2 / 8

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.integrators.triangle.scaling import Scaling
+from bispec_plugins.integrators.triangle.scaling import Scaling, scale_rule
 from bispec_plugins.numerics.jit import helper, kernel
 from bispec_plugins.numerics.quadrature import end_taper, log_linear_rule, smooth_cut
 from bispec_plugins.numerics.wigner import geometric_integral
@@ -38,7 +38,9 @@ class TransferRows:
 
     def _row(self, leg: Leg) -> Array:
         transfer = self.transfer
-        k, _ = log_linear_rule(transfer.k_min, transfer.k_max, per_efold=8, per_unit=transfer.tau0 / 1.2)
+        k, _ = log_linear_rule(
+            transfer.k_min, transfer.k_max, per_efold=8, per_unit=transfer.tau0 / 1.2
+        )
         values = transfer.evaluate(np.array([leg[0]]), k)[leg[1], 0]
         dense = np.arange(int(transfer.k_max / self.step) + 3) * self.step
         spline = scipy.interpolate.make_interp_spline(k, values, k=7)
@@ -48,7 +50,9 @@ class TransferRows:
         return row.astype(np.float32)
 
 
-def transfer_moments(rows: TransferRows, legs: Legs, sides: Array, k: Array, weights: Array) -> Array:
+def transfer_moments(
+    rows: TransferRows, legs: Legs, sides: Array, k: Array, weights: Array
+) -> Array:
     """Return sum_k weights[k, j] Delta(a k) Delta(b k) Delta(c k): shape (points, j)."""
     tables = [rows.row(leg) for leg in legs]
     onsets = np.array([np.argmax(table != 0) for table in tables])[:, None] * rows.step
@@ -95,6 +99,17 @@ class Setting:
     scaling: Scaling
     amplitude: float
 
+    @classmethod
+    def of(cls, shape: BoundShape, transfer: Transfer, amplitude: float) -> "Setting":
+        k, weights = scale_rule(transfer, shape)
+        return cls(shape, TransferRows(transfer), k, weights, Scaling.of_shape(shape, k), amplitude)
+
+    def columns(self, kernel: Array, sides: Array) -> Array:
+        """Return the columns of an `Integrand` from its kernel: the shape's whole part."""
+        own = np.einsum("nj,njw->nw", self.scaling.forms(self.shape, sides), kernel[:, :-1])
+        floor = FLOOR * self.shape.size * local_template(*sides)
+        return np.hstack([own, floor[:, None] * kernel[:, -1]])
+
 
 class Integrand:
     """The integrand of b over d(alpha) d(beta) for one triple, and of what gauges its error.
@@ -111,7 +126,7 @@ class Integrand:
         whole = end_taper(k[:, None] / transfer.k_max / [1, 0.88])
         partial = whole[:, :1] * smooth_cut((k[:, None] / onset - 1) / _PARTIAL_SPANS)
         windows = setting.k_weights[:, None] * np.hstack([whole, partial])
-        local = setting.shape.power(k)[:, None] ** 2 * FLOOR * setting.shape.size
+        local = setting.shape.power(k)[:, None] ** 2
         functions = np.hstack([setting.scaling.functions, local])
         self.gain = np.maximum(np.abs(functions).max(axis=0), np.finfo(float).tiny)
         weights = (functions / self.gain)[:, :, None] * windows[:, None]
@@ -128,13 +143,7 @@ class Integrand:
 
     def __call__(self, sides: Array) -> Array:
         """Return the columns at sides (3, n) with a + b + c = 2: shape (n, columns)."""
-        return self.weigh(self.kernel(sides), sides)
-
-    def weigh(self, kernel: Array, sides: Array) -> Array:
-        """Return the columns from the kernel."""
-        forms = self.setting.scaling.forms(self.setting.shape, sides)
-        own = np.einsum("nj,njw->nw", forms, kernel[:, :-1])
-        return np.hstack([own, local_template(*sides)[:, None] * kernel[:, -1]])
+        return self.setting.columns(self.kernel(sides), sides)
 
     @staticmethod
     def summarise(totals: Array) -> tuple[float, float, float]:

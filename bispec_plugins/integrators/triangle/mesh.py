@@ -47,7 +47,9 @@ def split(cells: Array, random: np.random.Generator) -> Array:
     The cuts are off centre at random. Equal cells would alias an unresolved oscillation in step
     and add up its errors; unequal ones make those errors independent, so that they cancel.
     """
-    cut = cells[:, LOW] + (cells[:, HIGH] - cells[:, LOW]) * random.uniform(0.4, 0.6, (len(cells), 2))
+    cut = cells[:, LOW] + (cells[:, HIGH] - cells[:, LOW]) * random.uniform(
+        0.4, 0.6, (len(cells), 2)
+    )
     children = np.repeat(cells[:, None], 4, axis=1)
     upper = np.array(list(itertools.product((False, True), repeat=2)))
     children[..., LOW] = np.where(upper, cut[:, None], children[..., LOW])
@@ -75,10 +77,10 @@ def gauss_rule(cells: Array) -> tuple[Array, Array]:
     return sides.reshape(3, -1), weights.ravel()
 
 
-def cell_errors(terms: Array, sides: Array, triple: tuple[int, int, int]) -> Array:
-    """Return each cell's standard error, from the terms of its Gauss sum and their sides."""
+def cell_errors(terms: Array, slopes: Array) -> Array:
+    """Return each cell's standard error, from the terms of its Gauss sum and `wave_slopes`."""
     terms = terms.reshape(-1, ORDER, ORDER)
-    return np.maximum(_roughness(terms), _aliasing(terms, sides.reshape(3, -1, ORDER, ORDER), triple))
+    return np.maximum(_roughness(terms), _aliasing(terms, slopes))
 
 
 def _roughness(terms: Array) -> Array:
@@ -90,20 +92,22 @@ def _roughness(terms: Array) -> Array:
     return np.asarray(np.sqrt(noise) * np.minimum(1, 2 * noise / np.maximum(lower, 1e-300)))
 
 
-def _aliasing(terms: Array, sides: Array, triple: tuple[int, int, int]) -> Array:
-    """An aliased wave can look smooth, so the main one is found from geometry, not from samples.
+def wave_slopes(sides: Array, triple: tuple[int, int, int]) -> Array:
+    """Return how far the integrand's main wave turns in half a cell: shape (2, cells, ORDER, ORDER).
 
     I^T and I^G each go as cos(Phi), so their product has a wave e^(2i Phi) as large as its mean.
     Phi is stationary at the x where the triangle x (a, b, c), tilted, projects onto the triangle
     of multipoles. With z_i the signed depths of its sides, d(Phi) = sum z_i d(ln side_i).
     """
-    depths, logs = _projection_depths(sides, triple), np.log(sides)
+    sides = sides.reshape(3, -1, ORDER, ORDER)
+    steps = np.gradient(np.log(sides), _NODES, _NODES, axis=(2, 3))
+    return np.asarray(2 * np.sum(_projection_depths(sides, triple) * np.array(steps), axis=1))
+
+
+def _aliasing(terms: Array, slopes: Array) -> Array:
+    """An aliased wave can look smooth, so this error comes from geometry, not from the samples."""
     weights = np.abs(terms) + 1e-300
-    turns = []  # of 2 Phi over half the cell, along x and along y
-    for axis in (1, 2):
-        slope = 2 * np.sum(depths * np.gradient(logs, _NODES, axis=axis + 1), axis=0)
-        turns.append(np.sum(weights * slope**4, axis=(1, 2)) ** 0.25 / weights.sum(axis=(1, 2)) ** 0.25)
-    kappa = np.array(turns)
+    kappa = (np.sum(weights * (slopes**2) ** 2, axis=(2, 3)) / weights.sum(axis=(1, 2))) ** 0.25
     unresolved = np.minimum(1, kappa.max(axis=0) / (1.5 * ORDER)) ** 10
     coherence = np.maximum(np.sum(_WEIGHTS**2) / 4, 1 / (1 + kappa**2 / 3)).prod(axis=0)
     return np.asarray(weights.sum(axis=(1, 2)) * unresolved * np.sqrt(coherence / 2))

@@ -1,6 +1,5 @@
 """A shape's dependence on the overall scale k = (k1 + k2 + k3) / 2."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,20 +30,13 @@ class Scaling:
     """f_j on the grid of k, shape (k, j)."""
 
     @classmethod
-    def of_function(cls, f: Callable[[Array], Array], k: Array) -> "Scaling":
-        """Return the scaling of the shapes that are a triangle form times f(k)."""
-        values = np.broadcast_to(np.asarray(f(k), dtype=float), k.shape)
-        pivot = np.argmax(np.abs(values) * np.exp(-np.log(k / 0.02) ** 2))
-        return cls(k[pivot, None], values[:, None] / values[pivot])
-
-    @classmethod
     def of_shape(cls, shape: BoundShape, k: Array) -> "Scaling":
         """Find the fewest k_j that reproduce the shape, by a pivoted QR decomposition."""
         for count in (24, 96, 3 * MAX_RANK):
             table = sample_table(shape, k, count)
             sizes = np.linalg.norm(table, axis=0)
             if not sizes.any():
-                return cls.of_function(np.ones_like, k)
+                return cls(k[:1], np.ones((len(k), 1)))
             sizes = np.maximum(sizes, 1e-3 * sizes.max())
             r, order = scipy.linalg.qr(table / sizes, mode="r", pivoting=True)
             rank = int(np.sum(np.abs(np.diag(r)) > _TOLERANCE * abs(r[0, 0])))
@@ -77,7 +69,9 @@ def sample_table(shape: BoundShape, k: Array, count: int) -> Array:
     return shape(*(sides[:, :, None] * k)) / local_template(*sides)[:, None]
 
 
-def scale_rule(transfer: Transfer, shape: BoundShape | None = None) -> tuple[Array, Array]:
+def scale_rule(
+    transfer: Transfer, shape: BoundShape | None = None, *, oversample: float = 1
+) -> tuple[Array, Array]:
     """Return a rule for int dk/k that resolves three transfer functions times the shape.
 
     Each Delta_l(a k) oscillates no faster than e^(i a k tau0), and a + b + c = 2.
@@ -91,7 +85,7 @@ def scale_rule(transfer: Transfer, shape: BoundShape | None = None) -> tuple[Arr
     k, weights = log_linear_rule(
         transfer.k_min,
         transfer.k_max,
-        per_efold=8 + 3 * per_efold / (2 * np.pi),
-        per_unit=(2.1 * transfer.tau0 + 3 * shift) / (2 * np.pi),
+        per_efold=oversample * (8 + 3 * per_efold / (2 * np.pi)),
+        per_unit=oversample * (2.1 * transfer.tau0 + 3 * shift) / (2 * np.pi),
     )
     return k, weights / k

@@ -31,7 +31,9 @@ class TrapezoidIntegrator:
             raise InputError(f"N must be from 2 to 100000, not {self.N}.")
 
     def integrate(self, job: Job) -> TripleValues:
-        return integrate_triples(job, self.rule, lambda ell: np.full_like(ell, self.N**2 / 2), self.max_hours)
+        return integrate_triples(
+            job, self.rule, lambda ell: np.full_like(ell, self.N**2 / 2), self.max_hours
+        )
 
     def rule(self, integrand: Integrand, mapper: Mapper) -> Array:
         """Return b, its error and its scale."""
@@ -52,7 +54,9 @@ class TrapezoidIntegrator:
             sides = 1 - index / N
             sides += 1e-13 * (2 / 3 - sides)
             terms = weights[:, None] * integrand(sides)
-            coarser = [step**2 * terms[(index[:2] % step == 0).all(axis=0), 0].sum() for step in (2, 3)]
+            coarser = [
+                step**2 * terms[(index[:2] % step == 0).all(axis=0), 0].sum() for step in (2, 3)
+            ]
             return np.array([*coarser, *terms.sum(axis=0)])
 
         parts = np.array_split(np.arange(N + 1), min(N + 1, 1 + N**2 // 2 // _POINTS_PER_TASK))
@@ -69,7 +73,9 @@ def _symmetry_weights(index: Array, first_equal: bool, last_equal: bool) -> Arra
     """Return how many points each one stands for, when equal legs make the integrand symmetric."""
     i, j, m = index
     if first_equal and last_equal:
-        return np.asarray((i <= j) * (j <= m) * np.array([6, 3, 1])[(i == j).astype(int) + (j == m)])
+        return np.asarray(
+            (i <= j) * (j <= m) * np.array([6, 3, 1])[(i == j).astype(int) + (j == m)]
+        )
     if first_equal or last_equal:
         return np.asarray(1 + np.sign(j - i if first_equal else m - j))
     return np.ones(len(i))

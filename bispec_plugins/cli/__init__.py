@@ -1,0 +1,67 @@
+"""The command `bispec`. Results go to standard output or a file, and all else to standard error."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+
+from bispec_plugins.cli import compute, inspection
+from bispec_plugins.errors import BispecError
+from bispec_plugins.host import launcher_rank
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    compute.compute,
+    inspection.plot,
+    inspection.verify,
+    compute.transfer,
+    inspection.plugins,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(version("bispec-plugins"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log each refinement.")] = False,
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """From any primordial shape to the CMB bispectrum, a forecast and an estimate of f_NL."""
+    logger = logging.getLogger("bispec_plugins")
+    logger.setLevel(logging.DEBUG if verbose else logging.INFO)
+    logger.handlers = [logging.StreamHandler()] if launcher_rank()[0] == 0 else []
+
+
+def main() -> None:
+    """Run the command, and report the package's errors without a traceback."""
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"Warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show_warning
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app()
+    except BispecError as error:
+        if launcher_rank()[0] == 0:  # a rank that fails alone has said so through the backend
+            print(f"Error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:
+        os._exit(1)

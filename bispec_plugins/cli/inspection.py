@@ -1,0 +1,85 @@
+"""`bispec plot`, `bispec verify` and `bispec plugins`."""
+
+import inspect
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bispec_plugins import verification
+from bispec_plugins.bispectrum import load
+from bispec_plugins.cli import options as o
+from bispec_plugins.files.atomic import check_writable
+from bispec_plugins.registry import registry
+from bispec_plugins.shape_sources import parse_assignments, resolve_shape
+
+
+def plot(
+    result: Annotated[
+        str, typer.Argument(help="A result's .h5 file. With --kind shape, a shape works too.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="A .png, .pdf or .svg file.  [default: RESULT.png]"),
+    ] = None,
+    kind: Annotated[str, typer.Option(help="overview, line, slice, shape or 3d.")] = "overview",
+    fields: Annotated[str, typer.Option(help="Three letters, each T or E.")] = "TTT",
+    totals: Annotated[
+        list[int] | None,
+        typer.Option("--slice", metavar="TOTAL", help="l1 + l2 + l3 of a slice. May be repeated."),
+    ] = None,
+    param: o.Params = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Draw a result: its equal-l line, triangular slices, shape and a 3D view."""
+    from bispec_plugins import plots
+
+    target = check_writable(
+        output or Path(result.partition(":")[0]).with_suffix(".png"), overwrite=overwrite
+    )
+    if kind == "shape" and Path(result).suffix.lower() not in (".h5", ".hdf5"):
+        figure = plots.plot_shape(resolve_shape(result, **parse_assignments(param)))
+    else:
+        figure = plots.plot(load(result), kind, fields=fields, totals=totals or ())
+    plots.save_figure(figure, target, overwrite=overwrite)
+    o.log.info("Wrote %s.", target)
+
+
+def verify(
+    result: Annotated[Path, typer.Argument(help="A result's .h5 file.")],
+    shape: Annotated[
+        str | None, typer.Option(help="The shape again, if it is not a registered one.")
+    ] = None,
+    param: o.Params = None,
+    count: Annotated[int, typer.Option(help="How many triples to recompute.")] = 5,
+    backend: o.BackendName = "serial",
+    backend_option: o.BackendOptions = None,
+) -> None:
+    """Recompute a few triples by the other method. Exits with 1 if they disagree."""
+    with o.job(backend, backend_option) as workers:
+        model = resolve_shape(shape, **parse_assignments(param)) if shape else None
+        report = verification.verify(result, shape=model, count=count, backend=workers)
+    if workers.is_root:
+        print(report)
+    raise typer.Exit(0 if report.ok else 1)
+
+
+def plugins() -> None:
+    """List every plugin, and any that failed to load."""
+    rows = [("kind", "name", "package", "parameters")]
+    for plugin in registry().listing():
+        ranges = getattr(plugin.target, "ranges", {})
+        parameters = [
+            (key if value is inspect.Parameter.empty else f"{key}={value}")
+            + (" ({:g} to {:g})".format(*ranges[key]) if key in ranges else "")
+            for key, value in plugin.parameters.items()
+        ]
+        clash = (
+            ["NAME CLAIMED TWICE"] if len(registry().plugins[plugin.kind, plugin.name]) > 1 else []
+        )
+        rows.append((plugin.kind, plugin.name, plugin.package, ", ".join(parameters + clash)))
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    for name, reason in registry().failures.items():
+        print(f"failed to load: {name}: {reason}")

@@ -1,0 +1,78 @@
+"""A smooth function through scattered points in the unit cube: a penalised tensor spline."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bispec_plugins.arrays import Array
+
+_MAX_WORK = 2e10
+"""The largest cost, in operations, of one solve."""
+_SELECTION_ROWS = 20_000
+
+
+def fit_scattered(
+    points: Array, values: Array, weights: Array, start: Sequence[int]
+) -> tuple["scipy.interpolate.NdBSpline", float]:
+    """Return the fit to `values` at `points` (n, 3), and its rms weighted error on held-out points.
+
+    From `start` cubic splines an axis (1 for an axis without extent), the axis that most lowers
+    that error gets more, while that helps. The cost is linear in the number of points.
+    """
+    order = np.random.default_rng(0).permutation(len(values))[:_SELECTION_ROWS]
+    held, kept = np.split(order, [len(order) // 8])
+
+    def held_out_error(sizes: Sequence[int]) -> float:
+        spline = _fit(points[kept], values[kept], weights[kept], sizes)
+        return float(np.sqrt(np.mean((weights[held] * (spline(points[held]) - values[held])) ** 2)))
+
+    sizes, error = list(start), held_out_error(start)
+    while error > 2e-5:
+        best = (error, sizes)
+        for factor in (1.5, 3, 8):  # a fast oscillation gains nothing from a small step
+            for axis in np.flatnonzero(np.array(sizes) > 1):
+                trial = [int(size * factor) if i == axis else size for i, size in enumerate(sizes)]
+                work = np.prod(trial) * (4.0 * trial[1] * trial[2]) ** 2
+                if np.prod(trial) <= len(kept) and work <= _MAX_WORK:
+                    best = min(best, (held_out_error(trial), trial))
+            if best[0] < 0.85 * error or error < 3e-3:
+                break
+        if best[0] >= 0.85 * error:
+            break
+        error, sizes = best
+    return _fit(points, values, weights, sizes), error
+
+
+def _fit(points: Array, values: Array, weights: Array, sizes: Sequence[int]) -> Any:
+    sparse = scipy.sparse
+    degrees = tuple(3 if size > 1 else 0 for size in sizes)
+    knots = tuple(np.arange(-k, size + 1) / (size - k) for size, k in zip(sizes, degrees))
+    total = int(np.prod(sizes))
+    normal, right = sparse.csr_array((total, total)), np.zeros(total)
+    for start in range(0, len(values), 50_000):
+        part = slice(start, start + 50_000)
+        design = scipy.interpolate.NdBSpline.design_matrix(
+            np.ascontiguousarray(points[part]), knots, degrees
+        )
+        design.resize((design.shape[0], total))
+        design = sparse.diags_array(weights[part]) @ design
+        normal, right = normal + design.T @ design, right + design.T @ (weights * values)[part]
+    # Too weak to move the fit from the points, the penalty decides what happens between them.
+    strength = float(np.median(weights)) ** 2 * len(values) / total
+    for axis, size in enumerate(sizes):
+        for order, share in ((3, 1e-3), (2, 1e-6), (1, 1e-9)):
+            difference = np.diff(np.eye(size), order, axis=0)
+            before, after = (
+                sparse.eye_array(int(np.prod(s))) for s in (sizes[:axis], sizes[axis + 1 :])
+            )
+            penalty = sparse.kron(
+                sparse.kron(before, sparse.csr_array(difference.T @ difference)), after
+            )
+            normal = normal + strength * share * penalty
+    lower = sparse.tril(normal).tocoo()
+    bands = np.zeros((int(np.max(lower.row - lower.col)) + 1, total))
+    bands[lower.row - lower.col, lower.col] = lower.data
+    coefficients = scipy.linalg.solveh_banded(bands, right, lower=True)
+    return scipy.interpolate.NdBSpline(knots, coefficients.reshape(sizes), degrees)

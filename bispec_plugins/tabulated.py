@@ -1,0 +1,165 @@
+"""Shapes that are known only as a table."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.arrays import Array
+from bispec_plugins.errors import InputError, ShapeError
+from bispec_plugins.files.shape_tables import ShapeRows, read_shape_table
+from bispec_plugins.numerics.quadrature import smooth_cut
+from bispec_plugins.numerics.smoothing import fit_scattered
+from bispec_plugins.primordial import SCALE_INVARIANT, Power, Shape, local_template
+from bispec_plugins.samples import FLOOR
+
+MIN_TRIANGLES = 40
+_FADE = np.log(1.5)
+"""With outside="zero", S fades out over this distance in ln k: a step cannot be resolved."""
+
+
+def tabulated_shape(
+    source: Any, *, outside: str | None = None, quantity: str | None = None, skip_open: bool = False
+) -> Shape:
+    """Return the shape that interpolates a table.
+
+    source: a text, CSV, .npy or .npz file, an array of rows, or a dict of columns. The columns
+        are k1, k2, k3 (1/Mpc) and S or B_zeta (Mpc^6), or the paper's alpha, beta and S.
+    outside: "zero" or "extrapolate" (power laws in scale and in squeezing). Without it, a call
+        outside the table's range is an error.
+    quantity: "S" or "B", for a table that does not name its last column.
+    skip_open: drop the rows that are no triangle, as a full grid has.
+    """
+    if outside not in (None, "zero", "extrapolate") or quantity not in (None, "S", "B"):
+        raise InputError("outside must be 'zero' or 'extrapolate', and quantity 'S' or 'B'.")
+    name = Path(source).name if isinstance(source, str | os.PathLike) else "table"
+    table = _Interpolant(read_shape_table(source, skip_open=skip_open), quantity, name)
+
+    def choice(rule: str | None, rival: Shape | None = None) -> Shape:
+        def function(k1: Array, k2: Array, k3: Array, *, power: Power) -> Array:
+            """A shape interpolated in a table."""
+            return table(np.sort([k1, k2, k3], axis=0), rule, power.As)
+
+        label = f"{name}(outside={rule})" if rule else name
+        return Shape(function, label, error=table.error, rival=rival)
+
+    return choice(
+        outside, choice("extrapolate" if outside == "zero" else "zero") if outside else None
+    )
+
+
+class _Interpolant:
+    """S = K^tilt (k1/k2)^squeeze F(ln K, k1/k2, ((k3 - k2)/k1)^2), with F a smooth spline."""
+
+    def __init__(self, rows: ShapeRows, quantity: str | None, name: str) -> None:
+        self.name, self.has_scale = name, rows.has_scale
+        k, values = rows.k, rows.values
+        if len(values) < MIN_TRIANGLES:
+            raise InputError(
+                f"{name} has {len(values)} distinct triangles, and needs {MIN_TRIANGLES}."
+            )
+        logs = _logs(k)
+        self.low, self.high, self.k_range = logs.min(axis=1), logs.max(axis=1), (k.min(), k.max())
+        if self.has_scale and np.ptp(logs[0]) < 1e-3:
+            raise InputError(f"{name} has one value of k1 + k2 + k3. Give it as alpha, beta and S.")
+        opening = self._coordinates(k)[:, 2]
+        if (
+            self.high[1] < -0.3
+            or np.ptp(logs[1]) < 0.3
+            or np.histogram(opening, 3, (0, 1))[0].min() == 0
+        ):
+            raise InputError(
+                f"{name} must cover equilateral, squeezed and flat triangles, and those between."
+            )
+        self.is_bispectrum = self._quantity(rows, quantity, logs) == "B"
+        if self.is_bispectrum:
+            values = (
+                values * k.prod(axis=0) ** 2 / (18 / 5 * (2 * np.pi**2 * SCALE_INVARIANT.As) ** 2)
+            )
+        self.slopes = _slopes(logs, values, self.has_scale)
+        trend = np.exp(self.slopes @ logs)
+        size = np.median(np.abs(values / trend)) * np.exp(self.slopes[0] * logs[0]) + 1e-300
+        floor = size * np.maximum(
+            0.3 * np.exp(self.slopes[1] * logs[1]), FLOOR * local_template(*k)
+        )
+        weights = (
+            trend / np.maximum(np.abs(values), floor) if values.any() else np.ones(len(values))
+        )
+        start = (4 if self.has_scale else 1, 6, 4)
+        self.spline, self.error = fit_scattered(
+            self._coordinates(k), values / trend, weights, start
+        )
+
+    def __call__(self, k: Array, outside: str | None, As: float) -> Array:
+        shape, k = k.shape[1:], k.reshape(3, -1)
+        logs = _logs(k)
+        beyond = [self.low[1] - logs[1]]
+        if self.has_scale:
+            beyond += [np.log(self.k_range[0] / k[0]), np.log(k[2] / self.k_range[1])]
+            beyond += [self.low[0] - logs[0], logs[0] - self.high[0]]
+        if outside is None and np.max(beyond) > 1e-6:
+            extent = (
+                f"k from {self.k_range[0]:.3g} to {self.k_range[1]:.3g} and "
+                if self.has_scale
+                else ""
+            )
+            raise ShapeError(
+                f"{self.name} covers {extent}k1/k2 down to {np.exp(self.low[1]):.3g}, but S is needed "
+                "beyond. Choose what happens there: outside=zero or outside=extrapolate."
+            )
+        values = self.spline(self._coordinates(k)) * np.exp(self.slopes @ logs)
+        if outside == "zero":
+            values *= smooth_cut(np.array(beyond) / _FADE, start=0).prod(axis=0)
+        # B_zeta is given whole, so S must undo the amplitude that it is multiplied by.
+        return np.asarray(values * (SCALE_INVARIANT.As / As) ** (2 * self.is_bispectrum)).reshape(
+            shape
+        )
+
+    def _coordinates(self, k: Array) -> Array:
+        scale, ratio = _logs(k)
+        x = (scale - self.low[0]) / np.maximum(self.high[0] - self.low[0], 1e-3)
+        # Shapes change most where the sides are alike, so the root puts more knots there.
+        y = (np.sqrt(1 - ratio) - 1) / max(np.sqrt(1 - self.low[1]) - 1, 1e-3)
+        return np.clip(np.array([x, y, ((k[2] - k[1]) / k[0]) ** 2]).T, 0, 1)
+
+    def _quantity(self, rows: ShapeRows, given: str | None, logs: Array) -> str:
+        if given and rows.quantity and given != rows.quantity:
+            raise InputError(
+                f"{self.name} names its column {rows.quantity}, but quantity is {given}."
+            )
+        quantity = given or rows.quantity or (None if self.has_scale else "S")
+        if quantity == "B" and not self.has_scale:
+            raise InputError(
+                f"{self.name}: alpha and beta need S, because B_zeta depends on scale."
+            )
+        if quantity is None:  # near scale invariance, S is flat and B_zeta falls as K^-6
+            tilt = _slopes(logs, rows.values, True)[0]
+            if min(abs(tilt), abs(tilt + 6)) > 1.5:
+                raise InputError(
+                    f"{self.name} does not say what it holds. Pass quantity=S or quantity=B."
+                )
+            return "S" if tilt > -3 else "B"
+        return quantity
+
+
+def _logs(k: Array) -> Array:
+    return np.log([k.sum(axis=0) / 0.15, k[0] / k[1]])
+
+
+def _slopes(logs: Array, values: Array, has_scale: bool) -> Array:
+    """Return the power laws of |S| in K, and in k1/k2 on the more squeezed triangles."""
+    size = np.log(np.maximum(np.abs(values), 1e-300))
+    usable = np.abs(values) > 0
+    squeezed = usable & (logs[1] <= min(np.quantile(logs[1], 0.1), logs[1].min() / 2))
+    squeezed = squeezed if squeezed.sum() >= 8 else usable & (logs[1] <= np.quantile(logs[1], 0.25))
+
+    def regression(rows: Any, *columns: Array) -> Array:
+        design = np.array([column[rows] - column[rows].mean() for column in columns]).T
+        return np.asarray(np.linalg.lstsq(design, size[rows] - size[rows].mean(), rcond=1e-6)[0])
+
+    if not squeezed.any():
+        return np.zeros(2)
+    tilt = regression(usable, logs[0], logs[1], np.exp(logs[1]), np.exp(2 * logs[1]))[0] * has_scale
+    size -= tilt * logs[0]
+    return np.array([tilt, np.clip(regression(squeezed, logs[1])[0], -2, 2)])
