@@ -1,5 +1,8 @@
 """From any primordial shape to the CMB bispectrum."""
 
+from bispec_plugins.analysis.expansions import Expansion, expand
+from bispec_plugins.analysis.experiment import Experiment
+from bispec_plugins.analysis.forecasts import Forecast, forecast
 from bispec_plugins.bispectrum import Bispectrum, load
 from bispec_plugins.comparison import cosine, momentum_fnl
 from bispec_plugins.contracts import Backend, Integrator, Job, Provider
@@ -17,9 +20,15 @@ from bispec_plugins.errors import (
     ShapeError,
 )
 from bispec_plugins.exact import exact_local
+from bispec_plugins.files.spectra import read_spectra
 from bispec_plugins.files.transfer_tables import load_transfer, save_transfer
 from bispec_plugins.hookspecs import hookimpl
 from bispec_plugins.kernels import TriangleKernel, transfer_integral
+from bispec_plugins.maps.estimates import Estimate
+from bispec_plugins.maps.harmonics import pixel_window
+from bispec_plugins.maps.measurement import Measurement, load_measurement
+from bispec_plugins.maps.measuring import measure
+from bispec_plugins.maps.simulation import simulate
 from bispec_plugins.numerics.series import three_bessel_series
 from bispec_plugins.numerics.wigner import geometric_integral
 from bispec_plugins.primordial import Power, Shape
@@ -38,9 +47,14 @@ __all__ = [
     "BispecWarning",
     "Bispectrum",
     "Cosmology",
+    "Estimate",
+    "Expansion",
+    "Experiment",
+    "Forecast",
     "InputError",
     "Integrator",
     "Job",
+    "Measurement",
     "MissingExtraError",
     "MultipoleGrid",
     "OutputError",
@@ -61,17 +75,24 @@ __all__ = [
     "cosine",
     "equal_l_triples",
     "exact_local",
+    "expand",
+    "forecast",
     "geometric_integral",
     "hookimpl",
     "integrator",
     "load",
+    "load_measurement",
     "load_transfer",
+    "measure",
     "momentum_fnl",
+    "pixel_window",
     "provider",
+    "read_spectra",
     "register_shape",
     "resolve_cosmology",
     "save_transfer",
     "shape",
+    "simulate",
     "slice_triples",
     "tabulated_shape",
     "three_bessel_series",

@@ -18,13 +18,13 @@ from bispec_plugins.primordial import Shape
 from bispec_plugins.samples import MultipoleGrid, Samples
 from bispec_plugins.triples import (
     allowed,
-    as_multipoles,
     as_triples,
     equal_l_triples,
     field_indices,
     gaunt_factor,
     slice_triples,
     spread_triples,
+    stack_multipoles,
 )
 
 
@@ -71,23 +71,25 @@ class Bispectrum:
 
     def __call__(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         """Return b. Arrays broadcast. Each letter of `fields` goes with its multipole."""
-        return self._evaluate(self.samples.value, _stack(l1, l2, l3, self.lmax), fields)
+        return self._evaluate(self.samples.value, stack_multipoles(l1, l2, l3, self.lmax), fields)
 
     def uncertainty(
         self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT"
     ) -> Array:
         """Return the estimated absolute error of b, in muK^3."""
-        return self._evaluate(self.samples.uncertainty, _stack(l1, l2, l3, self.lmax), fields)
+        return self._evaluate(
+            self.samples.uncertainty, stack_multipoles(l1, l2, l3, self.lmax), fields
+        )
 
     def scale(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         """Return what rtol is relative to: |b|, or more where b is near zero."""
-        return self._evaluate(self.samples.scale, _stack(l1, l2, l3, self.lmax), fields)
+        return self._evaluate(self.samples.scale, stack_multipoles(l1, l2, l3, self.lmax), fields)
 
     def angle_averaged(
         self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT"
     ) -> Array:
         """Return B = sqrt((2l1+1)(2l2+1)(2l3+1) / 4 pi) (l1 l2 l3; 0 0 0) b, in muK^3."""
-        return self(l1, l2, l3, fields) * gaunt_factor(_stack(l1, l2, l3, self.lmax))
+        return self(l1, l2, l3, fields) * gaunt_factor(stack_multipoles(l1, l2, l3, self.lmax))
 
     def ratio(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         """Return b over `exact_local`, the paper's exact large-angle result."""
@@ -164,9 +166,3 @@ class Bispectrum:
 def load(path: PathLike) -> Bispectrum:
     """Read a result that `Bispectrum.save` wrote as HDF5."""
     return Bispectrum(*results.read_result(path))
-
-
-def _stack(l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, lmax: int) -> IntArray:
-    return np.stack(
-        np.broadcast_arrays(*(as_multipoles(ell, lmax) for ell in (l1, l2, l3))), axis=-1
-    )

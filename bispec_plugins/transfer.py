@@ -13,7 +13,9 @@ import scipy
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.cosmology import Cosmology
 from bispec_plugins.errors import InputError
+from bispec_plugins.numerics.quadrature import log_linear_rule
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,6 +63,13 @@ class Transfer(ABC):
             raise InputError(f"k must be a list of values in (0, {self.k_max:.4g}] 1/Mpc.")
         distinct, position = np.unique(wanted.astype(np.int64), return_inverse=True)
         return self.evaluate(distinct, k)[:, position]
+
+    def spectra(self, ells: ArrayLike, cosmology: Cosmology) -> Array:
+        """Return the unlensed C_l in muK^2, with shape (len(ells), fields, fields)."""
+        k, weights = log_linear_rule(self.k_min, self.k_max, per_efold=8, per_unit=self.tau0 / 2.5)
+        delta = cosmology.T_cmb * self(ells, k)
+        measure = 4 * np.pi * weights / k * cosmology.primordial_power(k)
+        return np.asarray(np.einsum("flk,glk,k->lfg", delta, delta, measure))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

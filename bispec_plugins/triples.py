@@ -30,6 +30,13 @@ def as_multipoles(values: ArrayLike, lmax: int = LMAX_LIMIT) -> IntArray:
     return array.astype(np.int64, copy=False)
 
 
+def stack_multipoles(l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, lmax: int) -> IntArray:
+    """Return checked multipoles, broadcast together, with shape (..., 3)."""
+    return np.stack(
+        np.broadcast_arrays(*(as_multipoles(ell, lmax) for ell in (l1, l2, l3))), axis=-1
+    )
+
+
 def as_triples(values: ArrayLike, lmax: int = LMAX_LIMIT) -> IntArray:
     """Return a list of (l1, l2, l3) as an array of shape (n, 3), or refuse it."""
     try:

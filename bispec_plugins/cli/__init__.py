@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bispec_plugins.cli import compute, inspection
+from bispec_plugins.cli import analysis, compute, inspection
 from bispec_plugins.errors import BispecError
 from bispec_plugins.host import launcher_rank
 
@@ -24,6 +24,10 @@ for command in (
     compute.compute,
     inspection.plot,
     inspection.verify,
+    analysis.forecast,
+    analysis.simulate,
+    analysis.measure,
+    analysis.estimate,
     compute.transfer,
     inspection.plugins,
 ):

@@ -9,6 +9,8 @@ from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.cosmology import Cosmology
 from bispec_plugins.errors import InputError
 from bispec_plugins.numerics.bessel import bessel_rows, bessel_table
+from bispec_plugins.samples import MultipoleSplines
+from bispec_plugins.spectra import Spectra
 from bispec_plugins.transfer import Transfer
 
 
@@ -47,3 +49,15 @@ class LargeAngleProvider:
             error=1e-4 + (lmax / (0.75 * reach)) ** 2,
             late_sources=False,
         )
+
+    def spectra(self, cosmology: Cosmology, *, lmax: int) -> Spectra:
+        """Return the Sachs-Wolfe plateau, which analyses use in place of the lensed spectra."""
+        splines = MultipoleSplines(
+            np.union1d(np.arange(2, 10), np.geomspace(2, lmax + 10, 20).astype(int))
+        )
+        transfer = self.transfer(cosmology, lmax=lmax + 10, fields="T", rtol=0.003)
+        signal = np.zeros((lmax + 1, 2, 2))
+        signal[:, 0, 0] = (
+            splines.dense(lmax) @ splines.fit @ transfer.spectra(splines.ells, cosmology)[:, 0, 0]
+        )
+        return Spectra(signal, np.zeros((lmax + 1, 2)))

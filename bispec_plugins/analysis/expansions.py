@@ -1,0 +1,92 @@
+"""The expansion of a bispectrum in a basis, and how much of its information that keeps."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bispec_plugins.analysis.bases import Basis, make_basis
+from bispec_plugins.analysis.experiment import Experiment, resolve_experiment
+from bispec_plugins.analysis.fisher import check_visible, fisher_by_lmax
+from bispec_plugins.analysis.forecasts import inverse_covariance_root
+from bispec_plugins.analysis.theory import Theory, templates_of
+from bispec_plugins.arrays import Array
+from bispec_plugins.bispectrum import Bispectrum
+from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError
+from bispec_plugins.runner import running
+
+WANTED_SHARE = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A bispectrum in a basis. Calling it rebuilds b in muK^3."""
+
+    basis: Basis
+    coefficients: Array
+    """a_abc. With T and E, entry 2 a + field belongs to function a."""
+    fisher_share: float
+    """The share of the Fisher information that an estimator built on this expansion keeps."""
+
+    def __call__(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
+        return self.basis.rebuild(self.coefficients)(l1, l2, l3, fields)
+
+
+def expand(
+    shape: Any,
+    lmax: int | None = None,
+    fields: str | None = None,
+    *,
+    basis: str = "spline",
+    order: int | None = None,
+    experiment: Experiment | str | None = None,
+    cosmology: Any = None,
+    provider: Any = "camb",
+    rtol: float = 0.01,
+) -> Expansion:
+    """Return the expansion of a shape's bispectrum, or of a computed one.
+
+    basis, order: "spline" and about how many, or "legendre" and the highest degree.
+    lmax, fields and cosmology default to a computed bispectrum's own, or to those of `compute`.
+    """
+    templates, names = templates_of(shape)
+    if len(templates) > 1:
+        raise InputError("expand takes one shape.")
+    b = templates[0]
+    own = (
+        (b.lmax, b.fields, b.cosmology) if isinstance(b, Bispectrum) else (2000, "T", "planck2018")
+    )
+    instrument = resolve_experiment(experiment)
+    top = instrument.top(own[0] if lmax is None else lmax)
+    theory = Theory.of(cosmology or own[2], top, fields or own[1], provider, "serial", rtol)
+    modes = make_basis(basis, top, theory.fields, order)
+    exact = theory.modes(b)
+    coefficients = modes.coefficients(exact)
+    with running(theory.backend) as runner:
+        weights = inverse_covariance_root(theory, instrument)
+        fisher = fisher_by_lmax([exact, modes.rebuild(coefficients)], weights, runner)[-1]
+    return Expansion(modes, coefficients, float(kept_shares(fisher, names)[0]))
+
+
+def kept_shares(fisher: Array, names: list[str], *, refuse_below: float = 0) -> Array:
+    """Return each squared cosine, from F of the exact bispectra followed by their expansions."""
+    count = len(names)
+    check_visible(fisher, names)
+    exact, rebuilt = np.split(np.diag(fisher)[: 2 * count], 2)
+    shares = np.diag(fisher, count)[:count] ** 2 / np.maximum(exact * rebuilt, 1e-300)
+    for name, share in zip(names, shares):
+        if share < refuse_below:
+            raise ResolutionError(
+                f"The basis cannot represent {name}: it keeps {share:.1%} of the Fisher information. "
+                "Measure the map again with a higher order."
+            )
+        if share < WANTED_SHARE:
+            warnings.warn(
+                f"The basis keeps only {share:.1%} of the Fisher information of {name}. Raise its "
+                "order.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+    return np.asarray(shares)

@@ -1,0 +1,149 @@
+"""Fisher forecasts of f_NL."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.analysis.experiment import Experiment, resolve_experiment, whitening
+from bispec_plugins.analysis.fisher import check_distinct, check_visible, fisher_by_lmax
+from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
+from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.engine import package_versions
+from bispec_plugins.errors import BispecWarning, InputError
+from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.files.reports import text_table
+from bispec_plugins.files.results import write_text
+from bispec_plugins.runner import running
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What an experiment can measure. Arrays are in the order of `shapes`."""
+
+    shapes: list[str]
+    fisher: Array
+    lensing_bias: Array
+    """The f_NL that the lensing-ISW bispectrum imitates, for each shape alone."""
+    lmax_values: IntArray
+    sigma_by_lmax: Array
+    """Shape (len(lmax_values), shapes)."""
+    inputs: Mapping[str, Any]
+
+    @property
+    def sigma(self) -> Array:
+        """sigma(f_NL) for each shape alone."""
+        return np.asarray(np.diag(self.fisher) ** -0.5)
+
+    @property
+    def correlation(self) -> Array:
+        """F_ij / sqrt(F_ii F_jj)."""
+        return self.fisher * np.outer(self.sigma, self.sigma)
+
+    @property
+    def sigma_marginalised(self) -> Array:
+        """sigma(f_NL) with the other amplitudes free. Degenerate shapes are an error."""
+        check_distinct(self.fisher, self.shapes)
+        return np.asarray(self.sigma * np.sqrt(np.diag(np.linalg.inv(self.correlation))))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return plain data. `sigma_marginalised` is None for degenerate shapes."""
+        marginalised, note = self._marginalised_or_note()
+        arrays = ("fisher", "sigma", "correlation", "lensing_bias", "lmax_values", "sigma_by_lmax")
+        return {
+            "format": "bispec-plugins forecast",
+            "format_version": FORMAT_VERSION,
+            "shapes": self.shapes,
+            **{name: getattr(self, name).tolist() for name in arrays},
+            "sigma_marginalised": marginalised,
+            "note": note,
+            "inputs": self.inputs,
+            "versions": package_versions(),
+        }
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write `as_dict()` as JSON."""
+        write_text(path, json.dumps(self.as_dict(), indent=1), overwrite=overwrite)
+
+    def __str__(self) -> str:
+        marginalised, note = self._marginalised_or_note()
+        errors = {
+            "sigma": self.sigma,
+            "marginalised": marginalised,
+            "lensing bias": self.lensing_bias,
+        }
+        some = np.unique(np.linspace(0, len(self.lmax_values) - 1, 6).round().astype(int))
+        tables = [
+            text_table("shape", self.shapes, errors.items()),
+            text_table("correlation", self.shapes, zip(self.shapes, self.correlation)),
+            text_table(
+                "sigma at lmax",
+                self.lmax_values[some].tolist(),
+                zip(self.shapes, self.sigma_by_lmax[some].T),
+            ),
+        ]
+        return "\n\n".join(filter(None, [*tables, note]))
+
+    def _marginalised_or_note(self) -> tuple[list[float] | None, str | None]:
+        try:
+            return self.sigma_marginalised.tolist(), None
+        except InputError as error:
+            return None, str(error)
+
+
+def forecast(
+    shapes: Any,
+    lmax: int = 2000,
+    fields: str = "T",
+    experiment: Experiment | str | None = None,
+    cosmology: Any = "planck2018",
+    *,
+    spectra: Any = None,
+    provider: Any = "camb",
+    backend: Any = "serial",
+    rtol: float = 0.01,
+) -> Forecast:
+    """Return the Fisher forecast F_ij = (fsky/6) sum h^2 b_i C^-1 C^-1 C^-1 b_j.
+
+    shapes: anything that `compute` takes, computed bispectra, or "lensing".
+    experiment: an `Experiment`, "planck", or "cosmic-variance", the default.
+    spectra: a file, or a dict of C_l in muK^2, in place of the cosmology's lensed spectra.
+    """
+    instrument = resolve_experiment(experiment)
+    lmax = instrument.top(lmax)
+    templates, names = templates_of(shapes)
+    theory = Theory.of(cosmology, lmax, fields, provider, backend, rtol, spectra)
+    weights = inverse_covariance_root(theory, instrument)
+    with theory.backend.guard():
+        bispectra = [theory.modes(template) for template in [*templates, LENSING]]
+        with running(theory.backend, progress=True) as runner:
+            matrices = instrument.fsky * fisher_by_lmax(bispectra, weights, runner)
+    fisher = matrices[-1, :-1, :-1]
+    check_visible(fisher, names)
+    tops = np.unique(
+        np.geomspace(min(lmax, max(20, 2 * instrument.lmin)), lmax, 40).round()
+    ).astype(np.int64)
+    inputs = {
+        "lmax": lmax,
+        "fields": theory.fields,
+        "rtol": rtol,
+        "experiment": instrument.describe(),
+        "cosmology": theory.cosmology.as_dict(),
+    }
+    curves = np.maximum(np.diagonal(matrices[tops], axis1=1, axis2=2)[:, :-1], 1e-300) ** -0.5
+    result = Forecast(names, fisher, matrices[-1, -1, :-1] / np.diag(fisher), tops, curves, inputs)
+    if (note := result._marginalised_or_note()[1]) and theory.backend.is_root:
+        warnings.warn(note, BispecWarning, stacklevel=2)
+    return result
+
+
+def inverse_covariance_root(theory: Theory, instrument: Experiment) -> Array:
+    """Return the `whitening` of the sky as the instrument sees it."""
+    extent = theory.lmax, theory.fields
+    noise = instrument.noise_spectra(*extent) / instrument.beam_window(*extent) ** 2
+    return whitening(theory.spectra.signal, noise, instrument.lmin)

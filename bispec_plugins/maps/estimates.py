@@ -1,0 +1,103 @@
+"""f_NL from the estimator's statistics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bispec_plugins.analysis.fisher import check_distinct
+from bispec_plugins.analysis.theory import LENSING
+from bispec_plugins.arrays import Array
+from bispec_plugins.errors import InputError
+from bispec_plugins.files.reports import text_table
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Arrays in the order of `shapes`. The statistic's mean is response @ f_NL + lensing."""
+
+    shapes: list[str]
+    statistic: Array
+    response: Array
+    covariance: Array
+    lensing: Array
+    fisher: Array
+    fisher_share: Array
+    """The share of each shape's Fisher information that the basis keeps."""
+    subtract_lensing: bool
+
+    @property
+    def fnl(self) -> Array:
+        """f_NL for each shape alone."""
+        return np.asarray(
+            (self.statistic - self.subtract_lensing * self.lensing) / np.diag(self.response)
+        )
+
+    @property
+    def sigma(self) -> Array:
+        """Its error on a Gaussian sky: from simulations, or else from the Fisher matrix."""
+        return np.asarray(np.sqrt(np.diag(self.covariance)) / np.diag(self.response))
+
+    @property
+    def sigma_fisher(self) -> Array:
+        """The Fisher error for this sky fraction."""
+        return np.asarray(np.diag(self.fisher) ** -0.5)
+
+    @property
+    def lensing_bias(self) -> Array:
+        """The f_NL that lensing imitates, whether or not it is subtracted."""
+        return np.asarray(self.lensing / np.diag(self.response))
+
+    @property
+    def fnl_joint(self) -> Array:
+        """f_NL with all the shapes fitted together. Degenerate shapes are an error."""
+        subtract = self.subtract_lensing and LENSING not in self.shapes  # else it is fitted
+        return np.asarray(self._inverse_response() @ (self.statistic - subtract * self.lensing))
+
+    @property
+    def sigma_joint(self) -> Array:
+        inverse = self._inverse_response()
+        return np.asarray(np.sqrt(np.diag(inverse @ self.covariance @ inverse.T)))
+
+    def log_likelihood(self, fnl: ArrayLike | None = None) -> Array:
+        """Return ln L(fnl) - ln L(0) for each shape alone, at its best fnl if none is given."""
+        value = self.fnl if fnl is None else np.asarray(fnl, dtype=float)
+        return np.asarray(value * (self.fnl - value / 2) / self.sigma**2)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return plain data. The joint fit is None for degenerate shapes."""
+        names = ("fnl", "sigma", "sigma_fisher", "lensing_bias", "fisher_share")
+        data = {
+            "format": "bispec-plugins estimate",
+            "format_version": FORMAT_VERSION,
+            "shapes": self.shapes,
+        }
+        data |= {name: getattr(self, name).tolist() for name in names}
+        data["lensing_subtracted"] = self.subtract_lensing
+        try:
+            return data | {
+                "fnl_joint": self.fnl_joint.tolist(),
+                "sigma_joint": self.sigma_joint.tolist(),
+                "note": None,
+            }
+        except InputError as error:
+            return data | {"fnl_joint": None, "sigma_joint": None, "note": str(error)}
+
+    def __str__(self) -> str:
+        data = self.as_dict()
+        titles = {
+            "fnl": "f_NL", "sigma": "sigma", "fnl_joint": "joint f_NL", "sigma_joint": "joint sigma",
+            "lensing_bias": "lensing bias", "fisher_share": "share kept",
+        }  # fmt: skip
+        table = text_table(
+            "shape", self.shapes, [(title, data[key]) for key, title in titles.items()]
+        )
+        lensing = f"The lensing bias is {'subtracted' if self.subtract_lensing else 'left in'}."
+        return "\n".join(filter(None, [table, lensing, data["note"]]))
+
+    def _inverse_response(self) -> Array:
+        check_distinct(self.fisher, self.shapes)
+        return np.linalg.inv(self.response)

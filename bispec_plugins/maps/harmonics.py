@@ -1,0 +1,204 @@
+"""Spherical harmonic transforms, by ducc0. a_lm are in healpy's order, one row a field."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bispec_plugins.arrays import Array, ComplexArray, IntArray
+from bispec_plugins.errors import InputError, require
+
+
+def ducc() -> Any:
+    return require("ducc0", extra="maps")
+
+
+@functools.lru_cache(maxsize=4)
+def degrees(lmax: int) -> IntArray:
+    """Return l for each a_lm."""
+    return np.triu_indices(lmax + 1)[1]
+
+
+def lmax_of(alm: ComplexArray) -> int:
+    """Return the lmax of a_lm that have every m."""
+    lmax = (math.isqrt(8 * alm.shape[-1] + 1) - 3) // 2
+    if (lmax + 1) * (lmax + 2) != 2 * alm.shape[-1]:
+        raise InputError(
+            f"{alm.shape[-1]} is not the number of a_lm for any lmax with mmax = lmax."
+        )
+    return lmax
+
+
+def truncated(alm: ComplexArray, lmax: int) -> ComplexArray:
+    """Return the a_lm up to `lmax`."""
+    return alm[..., degrees(lmax_of(alm)) <= lmax]
+
+
+def multiplied(matrices: Array, alm: ComplexArray) -> ComplexArray:
+    """Return sum_g matrices[l, f, g] a^g_lm."""
+    return np.asarray(np.einsum("nfg,gn->fn", matrices[degrees(lmax_of(alm))], alm))
+
+
+def power(alm: ComplexArray) -> Array:
+    """Return the C_l of each row, shape (lmax + 1, rows)."""
+    lmax = lmax_of(alm)
+    squares = np.abs(alm) ** 2 * np.where(np.arange(alm.shape[1]) <= lmax, 1, 2)
+    return np.array(
+        [np.bincount(degrees(lmax), row) / (2 * np.arange(lmax + 1) + 1) for row in squares]
+    ).T
+
+
+def gaussian(covariance: Array, random: np.random.Generator) -> ComplexArray:
+    """Return Gaussian a_lm with spectra `covariance`, shape (lmax + 1, fields, fields)."""
+    lmax, count = len(covariance) - 1, covariance.shape[1]
+    real, imaginary = np.moveaxis(random.standard_normal((count, len(degrees(lmax)), 2)), 2, 0)
+    white = (real + 1j * imaginary) / np.sqrt(2)
+    white[:, : lmax + 1] = real[:, : lmax + 1]
+    roots = np.zeros_like(covariance)  # Cholesky's, written out so that a spectrum may be zero
+    roots[:, 0, 0] = np.sqrt(covariance[:, 0, 0])
+    if count == 2:
+        roots[:, 1, 0] = covariance[:, 1, 0] / np.maximum(roots[:, 0, 0], 1e-300)
+        roots[:, 1, 1] = np.sqrt(np.maximum(covariance[:, 1, 1] - roots[:, 1, 0] ** 2, 0))
+    return multiplied(roots, white)
+
+
+@functools.lru_cache(maxsize=4)
+def _healpix_rings(nside: int) -> dict[str, Any]:
+    return dict(ducc().healpix.Healpix_Base(nside, "RING").sht_info())
+
+
+def to_map(alm: ComplexArray, nside: int, threads: int = 1) -> Array:
+    """Return the RING map I of T, or I, Q and U of (T, E) or (T, E, B)."""
+    options = {"lmax": lmax_of(alm), "nthreads": threads, **_healpix_rings(nside)}
+    maps = [ducc().sht.synthesis(alm=alm[:1], spin=0, **options)]
+    if len(alm) > 1:
+        maps.append(
+            ducc().sht.synthesis(
+                alm=alm[1:], spin=2, mode="GRAD_ONLY" if len(alm) == 2 else "STANDARD", **options
+            )
+        )
+    return np.concatenate(maps) if len(maps) > 1 else np.asarray(maps[0])
+
+
+def to_alm(maps: Array, lmax: int, threads: int = 1) -> ComplexArray:
+    """Return T of a RING map I, or T and E of I, Q and U."""
+    nside = math.isqrt(maps.shape[1] // 12)
+    options = {"lmax": lmax, "nthreads": threads, **_healpix_rings(nside)}
+
+    def quadrature(values: Array) -> ComplexArray:
+        parts = [(values[:1], 0), (values[1:], 2)][: 1 + (len(values) > 1)]
+        sums = [
+            ducc().sht.adjoint_synthesis(map=part, spin=spin, **options) for part, spin in parts
+        ]
+        return np.asarray(np.concatenate(sums) * (4 * np.pi / maps.shape[1]))
+
+    alm = quadrature(maps)
+    for _ in range(1 if lmax <= 1.25 * nside else 3):  # HEALPix has no exact quadrature
+        residual = to_map(alm, nside, threads)
+        alm += quadrature(np.subtract(maps, residual, out=residual))
+    return alm[:2]
+
+
+def pixel_window(nside: int, lmax: int) -> Array:
+    """Return HEALPix's pixel window for T and E, shape (lmax + 1, 2), computed without a download.
+
+    w_l^2 is the mean of P_l(cos gamma) ~ J_0(gamma sqrt(l(l+1) - s^2)) over pairs of points in
+    one pixel, for the spin s. The points are the centres of 8 x 8 sub-pixels.
+    """
+    gamma, weights = _pair_separations(nside)
+    ell = np.arange(lmax + 1.0)[:, None]
+    wavenumber = np.sqrt(np.maximum(ell * (ell + 1) - [0, 4], 0))
+    return np.asarray(np.sqrt(scipy.special.j0(wavenumber[..., None] * gamma) @ weights))
+
+
+@functools.lru_cache(maxsize=4)
+def _pair_separations(nside: int) -> tuple[Array, Array]:
+    healpix = ducc().healpix
+    count = 12 * nside**2
+    rings = ((np.arange(1500) + np.random.default_rng(0).random(1500)) * count / 1500).astype(
+        np.int64
+    )
+    pixels = healpix.Healpix_Base(nside, "RING").ring2nest(rings)
+    points = healpix.Healpix_Base(8 * nside, "NEST").pix2vec(64 * pixels[:, None] + np.arange(64))
+    i, j = np.triu_indices(64, 1)
+    # Centres are closer together than the whole sub-pixels, by 1/64 in the mean square.
+    squares = (
+        np.concatenate(
+            [np.sum((p[:, i] - p[:, j]) ** 2, axis=2).ravel() for p in np.split(points, 10)]
+        )
+        * 64
+        / 63
+    )
+    counts, edges = np.histogram(squares, 200)
+    means = np.histogram(squares, edges, weights=squares)[0] / np.maximum(counts, 1)
+    return np.sqrt(np.append(means, 0)), np.append(counts / counts.sum() * 63 / 64, 1 / 64)
+
+
+@dataclass(frozen=True, eq=False)
+class Rings:
+    """Some rings of the Gauss-Legendre grid on which a product of three maps integrates exactly."""
+
+    theta: Array
+    weights: Array
+    """The area of one pixel of each ring."""
+    width: int
+
+    @classmethod
+    def covering(cls, lmax: int, maps: int, *, megabytes: float = 600) -> list["Rings"]:
+        """Return the sphere in parts, in each of which `maps` float32 maps fit the memory given."""
+        count, width = 2 * (3 * lmax // 4 + 1), int(ducc().fft.good_size(3 * lmax + 1, True))
+        theta, weights = ducc().misc.GL_thetas(count), ducc().misc.GL_weights(count, width)
+        parts = math.ceil(4e-6 * maps * count * width / megabytes)
+        parts += parts % 2 if parts > 1 else 0
+        # A transform does a ring and its mirror image for the price of one.
+        north = [np.arange(first, count // 2, parts) for first in range(parts)]
+        chosen = [np.concatenate([rows, count - 1 - rows[::-1]]) for rows in north if len(rows)]
+        return [cls(theta[rows], weights[rows], width) for rows in chosen]
+
+    @property
+    def areas(self) -> Array:
+        return np.repeat(self.weights, self.width)
+
+    def filtered_maps(self, functions: Array, alm: ComplexArray) -> Array:
+        """Return X_a = sum functions[l, f, a] a^f_lm Y_lm: shape (modes, pixels), float32."""
+        lmax = lmax_of(alm)
+        maps = np.zeros((functions.shape[2], len(self.theta) * self.width), np.float32)
+        alm = alm.astype(np.complex64)
+        for mode, out in zip(np.moveaxis(functions, 2, 0).astype(np.float32), maps):
+            for field in np.flatnonzero(mode.any(axis=0)):  # a basis function has one field
+                geometry, used = self._geometry(lmax, mode[:, field])
+                filtered = alm[field, used] * mode[degrees(lmax)[used], field]
+                ducc().sht.synthesis(alm=filtered[None], map=out[None], **geometry)
+        return maps
+
+    def filtered_sum(self, functions: Array, maps: Array) -> ComplexArray:
+        """Return sum_a functions[l, f, a] int Y*_lm maps[a], the adjoint of `filtered_maps`."""
+        lmax = len(functions) - 1
+        alm = np.zeros((functions.shape[1], len(degrees(lmax))), complex)
+        areas = self.areas
+        for mode, values in zip(np.moveaxis(functions, 2, 0), maps):
+            for field in np.flatnonzero(mode.any(axis=0)):
+                geometry, used = self._geometry(lmax, mode[:, field])
+                part = np.zeros((1, used.stop), complex)
+                ducc().sht.adjoint_synthesis(map=(values * areas)[None], alm=part, **geometry)
+                alm[field, used] += part[0] * mode[degrees(lmax)[used], field]
+        return alm
+
+    def _geometry(self, lmax: int, window: Array) -> tuple[dict[str, Any], slice]:
+        """Return ducc's arguments for a transform that ends where `window` does, and its a_lm."""
+        top, rings = int(np.flatnonzero(window)[-1]), len(self.theta)
+        m = np.arange(top + 1, dtype=np.uint64)
+        starts = m * (np.uint64(2 * lmax + 1) - m) // np.uint64(2)
+        geometry = {
+            "theta": self.theta,
+            "nphi": np.full(rings, self.width, np.uint64),
+            "phi0": np.zeros(rings),
+            "ringstart": np.arange(rings, dtype=np.uint64) * np.uint64(self.width),
+            "mstart": starts,
+            "lmax": top,
+            "spin": 0,
+        }
+        return geometry, slice(0, int(starts[-1]) + top + 1)

@@ -1,0 +1,154 @@
+"""A measured sky, and the estimate of f_NL for any shape against it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins import registry
+from bispec_plugins.analysis.bases import Basis, LegendreModes, SplineModes
+from bispec_plugins.analysis.expansions import kept_shares
+from bispec_plugins.analysis.fisher import fisher_by_lmax
+from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
+from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology import Cosmology
+from bispec_plugins.files import hdf5
+from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.maps.estimates import Estimate
+from bispec_plugins.numerics.splines import sorted_cells, unpack_symmetric
+from bispec_plugins.runner import running
+from bispec_plugins.spectra import Spectra
+
+FORMAT_VERSION = 1
+LEAST_SHARE = 0.8
+"""A shape of which the basis keeps less Fisher information than this is refused."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurement:
+    """The paper's M_abc = int X_a X_b X_c of a sky, with all that an estimate needs beside it."""
+
+    basis: Basis
+    cubic: Array
+    linear: Array
+    """3 int X_a <X_b X_c>, symmetrised. The estimator uses `cubic - linear`."""
+    scatter: Array | None
+    """Rows that vary as `cubic - linear` does on Gaussian skies, packed by `sorted_cells`."""
+    whitening: Array
+    spectra: Spectra
+    fsky: float
+    inputs: Mapping[str, Any]
+    versions: Mapping[str, str]
+    provider: Any = None
+    writes: bool = True
+    """False on MPI ranks other than 0, where `save` does nothing."""
+
+    def estimate(
+        self,
+        shapes: Any,
+        *,
+        subtract_lensing: bool = True,
+        linear_term: bool = True,
+        provider: Any = None,
+        backend: Any = "serial",
+        rtol: float = 0.01,
+    ) -> Estimate:
+        """Return f_NL and its error for each shape: anything that `forecast` takes.
+
+        f_NL = sum a_abc M_abc / (6 fsky F), with F between the shape and its expansion, so that
+        what the basis misses costs precision but no bias. `linear_term=False` shows what that
+        term does to the values; the errors assume it.
+        """
+        templates, names = templates_of(shapes)
+        stored, count = self.inputs["provider"], len(names)
+        source = provider or self.provider or registry.provider(stored["name"], **stored["options"])
+        theory = Theory(
+            Cosmology(**self.inputs["cosmology"]), self.basis.lmax, self.basis.fields, source,
+            registry.configure("backend", backend), rtol, self.spectra,
+        )  # fmt: skip
+        with theory.backend.guard():
+            exact = [theory.modes(template) for template in templates]
+            with running(theory.backend, progress=True) as runner:
+                coefficients = np.array([self.basis.coefficients(b) for b in exact])
+                bispectra = [*exact, *map(self.basis.rebuild, coefficients), theory.modes(LENSING)]
+                fisher = self.fsky * fisher_by_lmax(bispectra, self.whitening, runner)[-1]
+        shares = kept_shares(fisher, names, refuse_below=LEAST_SHARE)
+        rebuilt = fisher[count:-1]
+        covariance = rebuilt[:, count:-1]
+        if self.scatter is not None:
+            a, b, c = sorted_cells(len(self.cubic))
+            orders = np.array([6, 3, 1])[(a == b).astype(int) + (b == c)]
+            samples = (coefficients[:, a, b, c] * orders / 6) @ self.scatter.T
+            covariance = samples @ samples.T / len(self.scatter)
+        measured = self.cubic - self.linear if linear_term else self.cubic
+        return Estimate(
+            shapes=names,
+            statistic=np.tensordot(coefficients, measured, 3) / 6,
+            response=rebuilt[:, :count],
+            covariance=covariance,
+            lensing=rebuilt[:, -1] * [name != LENSING for name in names],
+            fisher=fisher[:count, :count],
+            fisher_share=shares,
+            subtract_lensing=subtract_lensing,
+        )
+
+    def log_likelihood(self, shape: Any, fnl: float | None = None, **options: Any) -> float:
+        """Return ln L(fnl) - ln L(0) for one shape, at the best fnl if none is given."""
+        return float(self.estimate([shape], **options).log_likelihood(fnl)[0])
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write HDF5, which `load_measurement` reads."""
+        if not self.writes:
+            return
+        with hdf5.create(path, "measurement", FORMAT_VERSION, overwrite=overwrite) as file:
+            file.attrs.update(basis=self.basis.name, fsky=self.fsky, units="muK")
+            file.attrs.update(inputs=json.dumps(self.inputs), versions=json.dumps(self.versions))
+            if isinstance(self.basis, SplineModes):
+                hdf5.put(file, "nodes", self.basis.nodes)
+            else:
+                file.attrs["order"] = self.basis.order
+            cells = sorted_cells(len(self.cubic))
+            arrays = {
+                "cubic": self.cubic[cells],
+                "linear": self.linear[cells],
+                "scatter": self.scatter,
+            }
+            for name, array in (
+                arrays | {"whitening": self.whitening} | vars(self.spectra)
+            ).items():
+                if array is not None:
+                    hdf5.put(file, name, array)
+
+    def __repr__(self) -> str:
+        basis = self.basis
+        return (
+            f"<Measurement of {basis.fields} to l = {basis.lmax}, {len(self.cubic)} {basis.name} "
+            f"modes, fsky {self.fsky:.3f}, {self.inputs['simulations']} simulations>"
+        )
+
+
+def load_measurement(path: PathLike) -> Measurement:
+    """Read a measurement that `Measurement.save` wrote."""
+    with hdf5.read(path, "measurement", FORMAT_VERSION) as file:
+        inputs = json.loads(file.attrs["inputs"])
+        extent = inputs["lmax"], inputs["fields"]
+        basis: Basis
+        if file.attrs["basis"] == "spline":
+            basis = SplineModes(*extent, file["nodes"][()])
+        else:
+            basis = LegendreModes(*extent, int(file.attrs["order"]))
+        size = int(np.cbrt(6 * file["cubic"].size))  # n (n+1) (n+2) / 6 values
+        size -= size * (size + 1) * (size + 2) > 6 * file["cubic"].size
+        return Measurement(
+            basis,
+            unpack_symmetric(file["cubic"][()], size),
+            unpack_symmetric(file["linear"][()], size),
+            file["scatter"][()] if "scatter" in file else None,
+            file["whitening"][()],
+            Spectra(file["signal"][()], file["potential"][()]),
+            float(file.attrs["fsky"]),
+            inputs,
+            json.loads(file.attrs["versions"]),
+        )

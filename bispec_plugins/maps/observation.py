@@ -1,0 +1,169 @@
+"""How a sky was observed, and the steps that take it, or a simulation of it, to a_lm."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.analysis.experiment import Experiment
+from bispec_plugins.arrays import Array, BoolArray, ComplexArray
+from bispec_plugins.errors import InputError
+from bispec_plugins.files.fits import SkyFile
+from bispec_plugins.maps import harmonics
+from bispec_plugins.maps.inpainting import Inpainter, remove_dipole
+from bispec_plugins.maps.skies import load_mask, load_variance, nside_of
+
+MIN_FSKY = 0.05
+MIN_BEAM = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Windows and noise, each of shape (l, fields), up to the multipole that simulations reach."""
+
+    lmax: int
+    window: Array
+    """The beam times the pixel window."""
+    noise: Array
+    """The isotropic part of the noise, in muK^2."""
+    kept: BoolArray | None
+    """The pixels that are used, or None for a_lm without a mask."""
+    variance: Array | None
+    """The noise of each pixel of each map, in muK^2."""
+
+    @classmethod
+    def of(
+        cls,
+        sky: SkyFile,
+        lmax: int,
+        fields: str,
+        instrument: Experiment,
+        mask: Any,
+        variance: Any,
+        units: str | None,
+    ) -> "Observation":
+        is_alm = np.iscomplexobj(sky.data)
+        nside = None if is_alm else nside_of(sky.data.shape[1])
+        kept = None if mask is None else load_mask(mask, nside, sky.frame)
+        reach = harmonics.lmax_of(sky.data) if is_alm else np.inf
+        if variance is not None:
+            if is_alm or instrument.noise_t or instrument.noise_e:
+                raise InputError(
+                    "A variance map needs a map, not a_lm, and replaces the white noise."
+                )
+            variance = load_variance(variance, sky, units)
+        if not is_alm:
+            kept = np.isfinite(sky.data).all(axis=0) & (True if kept is None else kept)
+            kept &= True if variance is None else np.isfinite(variance).all(axis=0)
+        if kept is not None:
+            reach = min(reach, 3 * nside_of(len(kept)) - 1)
+            if kept.mean() < MIN_FSKY:
+                raise InputError(
+                    f"The mask and the missing pixels leave {kept.mean():.1%} of the sky, and "
+                    f"{MIN_FSKY:.0%} is needed. A mask is 1 where the sky is kept."
+                )
+        if lmax > reach:
+            raise InputError(f"lmax = {lmax} is beyond what this sky holds, which is l = {reach}.")
+        # A mask brings in power from above lmax, so simulations need some.
+        tabulated = instrument.beam is not None or instrument.noise is not None
+        reach = int(min(reach, lmax if tabulated else lmax + 100 + lmax // 4))
+        window = instrument.beam_window(reach, fields)
+        if window[: lmax + 1].min() < MIN_BEAM:
+            last = np.argmax(window.min(axis=1) < MIN_BEAM) - 1
+            raise InputError(
+                f"lmax = {lmax} is beyond the beam, which falls to {MIN_BEAM} at l = {last}."
+            )
+        if nside is not None:
+            window = window * harmonics.pixel_window(nside, reach)[:, : len(fields)]
+        variance = None if variance is None else np.where(kept, variance, 0)
+        return cls(lmax, window, instrument.noise_spectra(reach, fields), kept, variance)
+
+    @property
+    def fsky(self) -> float:
+        return 1.0 if self.kept is None else float(self.kept.mean())
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.fsky == 1 and self.variance is None
+
+    @cached_property
+    def mean_noise(self) -> Array:
+        """N_l up to lmax over the kept sky, with the window divided out."""
+        noise = self.noise
+        if self.variance is not None:
+            white = self.variance.mean(axis=1) / self.fsky * 4 * np.pi / self.variance.shape[1]
+            noise = noise + np.array([white[0], white[1:].sum() / 2])[: noise.shape[1]]
+        return (noise / self.window**2)[: self.lmax + 1]
+
+    @cached_property
+    def inpaint(self) -> Inpainter:
+        assert self.kept is not None
+        return Inpainter(self.kept)
+
+    def to_alm(self, sky: Any, threads: int = 1) -> ComplexArray:
+        """Return the a_lm of a sky up to lmax, inpainted, with the window divided out.
+
+        A map is changed in place.
+        """
+        if self.kept is None:
+            alm = harmonics.truncated(sky, self.lmax)
+        else:
+            if np.iscomplexobj(sky):
+                sky = harmonics.to_map(sky, nside_of(len(self.kept)), threads)
+            remove_dipole(sky[0], self.kept)
+            for row in sky if self.fsky < 1 else ():
+                row[:] = self.inpaint(row)
+            alm = harmonics.to_alm(sky, self.lmax, threads)
+        return np.asarray(alm / self.window[harmonics.degrees(self.lmax)].T)
+
+    def gaussian_sky(self, signal: Array, random: np.random.Generator) -> Any:
+        """Return a simulated sky with these spectra, as `to_alm` takes it."""
+        count = self.window.shape[1]
+        covariance = (
+            signal[: len(self.window), :count, :count]
+            * self.window[:, None]
+            * self.window[..., None]
+        )
+        alm = harmonics.gaussian(covariance + self.noise[..., None] * np.eye(count), random)
+        if self.kept is None:
+            return alm
+        if count == 2:  # a mask mixes the noise of B into E
+            alm = np.concatenate([alm, harmonics.gaussian(self.noise[:, 1:, None], random)])
+        maps = harmonics.to_map(alm, nside_of(len(self.kept)))
+        if self.variance is not None:
+            maps += np.sqrt(self.variance) * random.standard_normal(maps.shape)
+        return maps
+
+
+def check_power(alm: ComplexArray, expected: Array, fsky: float, lmin: int) -> None:
+    """Stop, with the likely cause, if the sky's power is far from the `expected` (l, fields)."""
+    lmax = len(expected) - 1
+    edges = np.unique(np.clip([lmin, 12, 40, *(lmax * np.arange(1, 6) // 5 + 1)], lmin, lmax + 1))
+    modes = 2 * np.arange(lmax + 1.0) + 1
+    for field, observed, model in zip("TE", harmonics.power(alm).T, expected.T):
+        counts = np.add.reduceat(modes, edges[:-1])
+        ratio = np.add.reduceat(modes * observed / np.maximum(model, 1e-300), edges[:-1]) / counts
+        # Inpainting restores some of the masked power. For E, a mask also mixes the multipoles.
+        ratio = np.where(ratio > 1, ratio, np.minimum(ratio / fsky, 1))
+        slack = np.log(3 if field == "E" and fsky < 1 else 1.25) + 5 * np.sqrt(2 / (counts * fsky))
+        bad = np.abs(np.log(np.maximum(ratio, 1e-300))) > slack
+        if bad.any():
+            at = int(np.argmax(bad * np.abs(np.log(np.maximum(ratio, 1e-300)))))
+            raise InputError(
+                f"The sky's {2 * field} power is {ratio[at]:.3g} times the model's at l = {edges[at]} to "
+                f"{edges[at + 1] - 1}. The likely cause: {_likely_cause(ratio, bad)}. To go on "
+                "regardless, pass --force (force=True in Python)."
+            )
+
+
+def _likely_cause(ratio: Array, bad: BoolArray) -> str:
+    if ratio.min() > 1e5 or ratio.max() < 1e-4:
+        return "a wrong unit (K, mK and uK differ by factors of 1e6 in power)"
+    if ratio[-1] < 1 and bad[-1] and ratio[-1] < 0.8 * ratio[0]:
+        return "a beam wider than the one given, or less noise than was given"
+    if ratio[-1] > 1 and bad[-1] and ratio[-1] > 2 * ratio[0]:
+        return "more noise than was given, a beam narrower than the one given, or foregrounds"
+    if ratio[bad].max() > 1:
+        return "foregrounds, which need a mask or a cleaned map"
+    return "pixels that are zero but not masked, a filter, or another cosmology"

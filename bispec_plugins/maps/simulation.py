@@ -1,0 +1,125 @@
+"""Skies with a given bispectrum (Smith & Zaldarriaga 2006)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.analysis.bases import spline_nodes
+from bispec_plugins.analysis.experiment import Experiment, resolve_experiment, whitening
+from bispec_plugins.analysis.modes import Modes, for_each_field
+from bispec_plugins.analysis.theory import Theory, templates_of
+from bispec_plugins.arrays import Array, ComplexArray
+from bispec_plugins.errors import AccuracyWarning, InputError
+from bispec_plugins.maps import harmonics
+from bispec_plugins.maps.cubic import Filters
+from bispec_plugins.maps.skies import nside_of
+from bispec_plugins.numerics.splines import transform_cube
+from bispec_plugins.runner import running
+from bispec_plugins.samples import MultipoleSplines
+
+
+def simulate(
+    shape: Any = "local",
+    fnl: float = 0.0,
+    lmax: int = 150,
+    fields: str = "T",
+    seed: int = 0,
+    cosmology: Any = "planck2018",
+    *,
+    experiment: Experiment | str | None = None,
+    nside: int | None = None,
+    provider: Any = "camb",
+    backend: Any = "serial",
+    rtol: float = 0.01,
+) -> Any:
+    """Return a sky in muK with the lensed spectra and the bispectrum fnl b, but no lensing itself.
+
+    It is a_lm in healpy's order (a row each for T and E), or with `nside` a RING map (I, or I, Q
+    and U) with its pixel window. `experiment` adds a beam and noise. A seed gives the same
+    Gaussian part for every shape and fnl. A computed bispectrum serves as `shape`, and saves time.
+    """
+    instrument = resolve_experiment(experiment)
+    lmax, random = instrument.top(lmax), np.random.default_rng([check_seed(seed), 0, 1])
+    if not isinstance(fnl, int | float | np.number) or not np.isfinite(fnl):
+        raise InputError(f"fnl must be a number, not {fnl!r}.")
+    if nside is not None and (nside < 1 or lmax >= 3 * nside_of(12 * nside**2)):
+        raise InputError(f"nside = {nside} cannot hold lmax = {lmax}: that needs 3 nside > lmax.")
+    templates, _ = templates_of([shape])
+    harmonics.ducc()
+    theory = Theory.of(cosmology, lmax, fields, provider, backend, rtol)
+    count = len(theory.fields)
+    alm = harmonics.gaussian(theory.spectra.signal[:, :count, :count], random)
+    if fnl:
+        with theory.backend.guard():
+            addition = fnl * _quadratic_part(theory.modes(templates[0]), alm, theory)
+        _check_weak(addition, theory.spectra.signal, fnl)
+        alm = alm + addition
+    window = instrument.beam_window(lmax, theory.fields)
+    if nside is not None:
+        window = window * harmonics.pixel_window(nside, lmax)[:, :count]
+    noise = instrument.noise_spectra(lmax, theory.fields)
+    alm = alm * window[harmonics.degrees(lmax)].T + harmonics.gaussian(
+        noise[..., None] * np.eye(count), random
+    )
+    if nside is not None and count == 2:
+        alm = np.concatenate([alm, harmonics.gaussian(noise[:, 1:, None], random)])
+    sky = alm if nside is None else harmonics.to_map(alm, nside, theory.backend.threads)
+    return sky[0] if count == 1 else sky
+
+
+def check_seed(seed: int) -> int:
+    """Return `seed`, or refuse it."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be an integer, zero or more, not {seed!r}.")
+    return int(seed)
+
+
+def _quadratic_part(b: Modes, alm: ComplexArray, theory: Theory) -> ComplexArray:
+    """Return a_1 = (1/2) sum Gaunt w b (C^-1 a)*_2 (C^-1 a)*_3, with w = L1 / (L1 + L2 + L3).
+
+    Any w whose three orders sum to 1 gives the bispectrum b. With w = 1/3, a squeezed shape
+    builds its long mode from two short ones and floods the low multipoles with power. This w,
+    with L = l(l+1), has the long mode modulate a short one, as nature does.
+    """
+    lmax, count = theory.lmax, len(alm)
+    nodes = spline_nodes(lmax, theory.fields, 30 + lmax // 25) if b.nodes is None else b.nodes
+    if nodes[-1] > lmax:  # the modes end at lmax, and so must the nodes
+        nodes = np.union1d(nodes[nodes < lmax - 1], np.arange(max(2, lmax - 1), lmax + 1))
+    if len(nodes) >= 8:
+        splines = MultipoleSplines(nodes)
+        functions, fit = splines.dense(lmax), splines.fit
+    else:
+        functions, fit = np.eye(lmax + 1)[:, nodes], np.eye(len(nodes))
+    x, y, z = np.ix_(*[np.repeat(nodes * (nodes + 1.0), count)] * 3)
+    core = transform_cube(b.on_cube(nodes) * x / (x + y + z), np.kron(fit, np.eye(count)))
+    weights = whitening(theory.spectra.signal, np.zeros((lmax + 1, count)), 2)
+    filters = Filters(for_each_field(functions, count), weights)
+    second, third = np.tril_indices(len(core))
+    matrix = (core * filters.volume)[:, second, third] * np.where(second == third, 0.5, 1)
+
+    def on(rings: harmonics.Rings) -> Array:
+        maps = filters.maps(alm, rings)
+        for start in range(0, maps.shape[1], 256):
+            block = maps[:, start : start + 256].astype(float)
+            maps[:, start : start + 256] = matrix @ (block[second] * block[third])
+        return rings.filtered_sum(filters.functions, maps).view(float)
+
+    with running(theory.backend, progress=True) as runner:
+        return np.asarray(np.sum(runner.map("simulation", on, filters.parts), axis=0).view(complex))
+
+
+def _check_weak(addition: ComplexArray, signal: Array, fnl: float) -> None:
+    modes = 2 * np.arange(2, len(signal)) + 1
+    ratio = (
+        harmonics.power(addition)[2:]
+        / np.diagonal(signal[2:], axis1=1, axis2=2)[:, : len(addition)]
+    )
+    excess = float(np.max(np.average(ratio, axis=0, weights=modes)))
+    if excess > 0.1:
+        warnings.warn(
+            f"fnl = {fnl:g} adds {excess:.0%} to the power spectrum, so the sky is no longer "
+            "weakly non-Gaussian, and its bispectrum is off by about as much.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
