@@ -21,7 +21,7 @@ class ProgressBar:
         self._done += 1
         if self._bar is not None:
             self._bar.update(self._task, completed=self._done)
-        elif time.monotonic() > self._next_line:
+        elif time.monotonic() > self._next_line and self._done < self._total:
             if sys.stderr.isatty():
                 self._start_bar()
             else:

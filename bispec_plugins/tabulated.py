@@ -11,7 +11,7 @@ from bispec_plugins.errors import InputError, ShapeError
 from bispec_plugins.files.shape_tables import ShapeRows, read_shape_table
 from bispec_plugins.numerics.quadrature import smooth_cut
 from bispec_plugins.numerics.smoothing import fit_scattered
-from bispec_plugins.primordial import SCALE_INVARIANT, Power, Shape, local_template
+from bispec_plugins.primordial import SCALE_INVARIANT, Power, Shape, local_template, sample_triangles
 from bispec_plugins.samples import FLOOR
 
 MIN_TRIANGLES = 40
@@ -50,7 +50,10 @@ def tabulated_shape(
 
 
 class _Interpolant:
-    """S = K^tilt (k1/k2)^squeeze F(ln K, k1/k2, ((k3 - k2)/k1)^2), with F a smooth spline."""
+    """S = K^tilt x^squeeze F(ln K, x, ((k3 - k2)/k1)^2), with F a smooth spline.
+
+    Here k1 <= k2 <= k3 and x = 2 k1 / (k2 + k3). A symmetric shape is smooth in these.
+    """
 
     def __init__(self, rows: ShapeRows, quantity: str | None, name: str) -> None:
         self.name, self.has_scale = name, rows.has_scale
@@ -67,37 +70,47 @@ class _Interpolant:
         if (
             self.high[1] < -0.3
             or np.ptp(logs[1]) < 0.3
-            or np.histogram(opening, 3, (0, 1))[0].min() == 0
+            or np.histogram(opening, [0, 0.1, 0.5, 1])[0].min() == 0
         ):
             raise InputError(
                 f"{name} must cover equilateral, squeezed and flat triangles, and those between."
             )
-        self.is_bispectrum = self._quantity(rows, quantity, logs) == "B"
+        self.is_bispectrum = self._quantity(rows, quantity) == "B"
         if self.is_bispectrum:
             values = (
                 values * k.prod(axis=0) ** 2 / (18 / 5 * (2 * np.pi**2 * SCALE_INVARIANT.As) ** 2)
             )
-        self.slopes = _slopes(logs, values, self.has_scale)
-        trend = np.exp(self.slopes @ logs)
-        size = np.median(np.abs(values / trend)) * np.exp(self.slopes[0] * logs[0]) + 1e-300
-        floor = size * np.maximum(
-            0.3 * np.exp(self.slopes[1] * logs[1]), FLOOR * local_template(*k)
-        )
-        weights = (
-            trend / np.maximum(np.abs(values), floor) if values.any() else np.ones(len(values))
-        )
+        self.slopes = _slopes(k, values, self.has_scale)
+        reduced = values / np.exp(self.slopes @ logs)
+        self.size = float(np.median(np.abs(reduced)) or np.abs(reduced).max() or 1)
         start = (4 if self.has_scale else 1, 6, 4)
-        self.spline, self.error = fit_scattered(
-            self._coordinates(k), values / trend, weights, start
-        )
+        weights = self._weights(k, reduced)
+        self.spline, freer, held_out = fit_scattered(self._coordinates(k), reduced, weights, start)
+        probes = sample_triangles(2000, squeeze=0.02)
+        scales = self.low[0] + (self.high[0] - self.low[0]) * np.linspace(0, 1, 2000)
+        probes *= 0.15 * np.exp(scales) / probes.sum(axis=0)
+        probes = probes[:, self._beyond(probes).max(axis=0) <= 0]
+        fitted, other = (spline(self._coordinates(probes)) for spline in (self.spline, freer))
+        between = np.quantile(np.append(np.abs(fitted - other) * self._weights(probes, fitted), 0), 0.98)
+        self.error = float(held_out + 2 * between)
+
+    def _weights(self, k: Array, reduced: Array) -> Array:
+        """Return 1 over what the errors of F are measured against."""
+        local = FLOOR * local_template(*k) / np.exp(self.slopes[1] * _logs(k)[1])
+        return np.asarray(1 / np.maximum(np.abs(reduced), self.size * np.maximum(0.3, local)))
+
+    def _beyond(self, k: Array) -> Array:
+        """Return the logarithmic distance past each limit of the table."""
+        scale, ratio = _logs(k)
+        beyond = [self.low[1] - ratio]
+        if self.has_scale:
+            beyond += [np.log(self.k_range[0] / k[0]), np.log(k[2] / self.k_range[1])]
+            beyond += [self.low[0] - scale, scale - self.high[0]]
+        return np.array(beyond)
 
     def __call__(self, k: Array, outside: str | None, As: float) -> Array:
         shape, k = k.shape[1:], k.reshape(3, -1)
-        logs = _logs(k)
-        beyond = [self.low[1] - logs[1]]
-        if self.has_scale:
-            beyond += [np.log(self.k_range[0] / k[0]), np.log(k[2] / self.k_range[1])]
-            beyond += [self.low[0] - logs[0], logs[0] - self.high[0]]
+        logs, beyond = _logs(k), self._beyond(k)
         if outside is None and np.max(beyond) > 1e-6:
             extent = (
                 f"k from {self.k_range[0]:.3g} to {self.k_range[1]:.3g} and "
@@ -110,7 +123,7 @@ class _Interpolant:
             )
         values = self.spline(self._coordinates(k)) * np.exp(self.slopes @ logs)
         if outside == "zero":
-            values *= smooth_cut(np.array(beyond) / _FADE, start=0).prod(axis=0)
+            values *= smooth_cut(beyond / _FADE, start=0).prod(axis=0)
         # B_zeta is given whole, so S must undo the amplitude that it is multiplied by.
         return np.asarray(values * (SCALE_INVARIANT.As / As) ** (2 * self.is_bispectrum)).reshape(
             shape
@@ -123,7 +136,7 @@ class _Interpolant:
         y = (np.sqrt(1 - ratio) - 1) / max(np.sqrt(1 - self.low[1]) - 1, 1e-3)
         return np.clip(np.array([x, y, ((k[2] - k[1]) / k[0]) ** 2]).T, 0, 1)
 
-    def _quantity(self, rows: ShapeRows, given: str | None, logs: Array) -> str:
+    def _quantity(self, rows: ShapeRows, given: str | None) -> str:
         if given and rows.quantity and given != rows.quantity:
             raise InputError(
                 f"{self.name} names its column {rows.quantity}, but quantity is {given}."
@@ -134,7 +147,7 @@ class _Interpolant:
                 f"{self.name}: alpha and beta need S, because B_zeta depends on scale."
             )
         if quantity is None:  # near scale invariance, S is flat and B_zeta falls as K^-6
-            tilt = _slopes(logs, rows.values, True)[0]
+            tilt = _slopes(rows.k, rows.values, True)[0]
             if min(abs(tilt), abs(tilt + 6)) > 1.5:
                 raise InputError(
                     f"{self.name} does not say what it holds. Pass quantity=S or quantity=B."
@@ -144,11 +157,12 @@ class _Interpolant:
 
 
 def _logs(k: Array) -> Array:
-    return np.log([k.sum(axis=0) / 0.15, k[0] / k[1]])
+    return np.log([k.sum(axis=0) / 0.15, 2 * k[0] / (k[1] + k[2])])
 
 
-def _slopes(logs: Array, values: Array, has_scale: bool) -> Array:
-    """Return the power laws of |S| in K, and in k1/k2 on the more squeezed triangles."""
+def _slopes(k: Array, values: Array, has_scale: bool) -> Array:
+    """Return the power laws of |S| in K, and in x on the more squeezed triangles."""
+    logs, opening = _logs(k), ((k[2] - k[1]) / k[0]) ** 2
     size = np.log(np.maximum(np.abs(values), 1e-300))
     usable = np.abs(values) > 0
     squeezed = usable & (logs[1] <= min(np.quantile(logs[1], 0.1), logs[1].min() / 2))
@@ -160,6 +174,7 @@ def _slopes(logs: Array, values: Array, has_scale: bool) -> Array:
 
     if not squeezed.any():
         return np.zeros(2)
-    tilt = regression(usable, logs[0], logs[1], np.exp(logs[1]), np.exp(2 * logs[1]))[0] * has_scale
+    form = [np.exp(i * logs[1]) * opening**j for i in range(4) for j in range(4)]
+    tilt = regression(usable, logs[0], logs[1], *form)[0] * has_scale
     size -= tilt * logs[0]
-    return np.array([tilt, np.clip(regression(squeezed, logs[1])[0], -2, 2)])
+    return np.array([tilt, np.clip(regression(squeezed, logs[1], opening)[0], -2, 2)])

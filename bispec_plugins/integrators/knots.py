@@ -89,6 +89,7 @@ def fit_density(
     bins = np.rint(np.interp(np.log(k1), ln_k, np.arange(_BINS + 1))).astype(int).ravel()
     counts = np.maximum(np.bincount(bins, minlength=_BINS + 1), 1)
     density = np.full(_BINS + 1, BASE_DENSITY)
+    expected, stalled = np.full(_BINS + 1, np.inf), np.zeros(_BINS + 1, dtype=bool)
     while True:
         basis = SplineBasis(KnotDensity(ln_k, density).knots())
         lines = np.array(np.broadcast_arrays(np.exp(basis.nodes), k2[:, None], k3[:, None]))
@@ -98,10 +99,14 @@ def fit_density(
         used = np.take_along_axis(coefficients, columns, axis=1).reshape(band.shape)
         error = ((used * band).sum(axis=1) - exact.ravel()) / size.ravel()
         misfit = np.sqrt(np.bincount(bins, np.minimum(error**2, 1), _BINS + 1) / counts)
-        growth = np.where(misfit > tolerance, np.clip((misfit / tolerance) ** 0.1, 1.08, 1.4), 1)
+        # A small misfit that knots do not cure is a kink or noise. The check on b will judge it.
+        stalled = (stalled | (misfit > expected)) & (misfit < 0.05)
+        wanting = (misfit > tolerance) & ~stalled
+        growth = np.where(wanting, np.clip((misfit / tolerance) ** 0.1, 1.15, 1.4), 1)
+        expected = np.where(wanting, misfit / growth**2, np.inf)
         # A spline rings where its spacing changes abruptly.
         spacing = np.min(1 / (density * growth) + 0.1 * np.abs(ln_k - ln_k[:, None]), axis=1)
-        if misfit.max() <= tolerance or len(KnotDensity(ln_k, 1 / spacing).knots()) > limit:
+        if not wanting.any() or len(KnotDensity(ln_k, 1 / spacing).knots()) > limit:
             return KnotDensity(ln_k, density, float(misfit.max()))
         density = 1 / spacing
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.analysis.bases import spline_nodes
 from bispec_plugins.analysis.experiment import Experiment, resolve_experiment, whitening
 from bispec_plugins.analysis.modes import Modes, for_each_field
-from bispec_plugins.analysis.theory import Theory, templates_of
+from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.errors import AccuracyWarning, InputError
 from bispec_plugins.maps import harmonics
@@ -46,6 +45,8 @@ def simulate(
     if nside is not None and (nside < 1 or lmax >= 3 * nside_of(12 * nside**2)):
         raise InputError(f"nside = {nside} cannot hold lmax = {lmax}: that needs 3 nside > lmax.")
     templates, _ = templates_of([shape])
+    if templates[0] == LENSING:
+        raise InputError("Only primordial shapes can be simulated, not the lensing bispectrum.")
     harmonics.ducc()
     theory = Theory.of(cosmology, lmax, fields, provider, backend, rtol)
     count = len(theory.fields)
@@ -83,7 +84,8 @@ def _quadratic_part(b: Modes, alm: ComplexArray, theory: Theory) -> ComplexArray
     with L = l(l+1), has the long mode modulate a short one, as nature does.
     """
     lmax, count = theory.lmax, len(alm)
-    nodes = spline_nodes(lmax, theory.fields, 30 + lmax // 25) if b.nodes is None else b.nodes
+    assert b.nodes is not None
+    nodes = b.nodes
     if nodes[-1] > lmax:  # the modes end at lmax, and so must the nodes
         nodes = np.union1d(nodes[nodes < lmax - 1], np.arange(max(2, lmax - 1), lmax + 1))
     if len(nodes) >= 8:
@@ -95,14 +97,15 @@ def _quadratic_part(b: Modes, alm: ComplexArray, theory: Theory) -> ComplexArray
     core = transform_cube(b.on_cube(nodes) * x / (x + y + z), np.kron(fit, np.eye(count)))
     weights = whitening(theory.spectra.signal, np.zeros((lmax + 1, count)), 2)
     filters = Filters(for_each_field(functions, count), weights)
-    second, third = np.tril_indices(len(core))
-    matrix = (core * filters.volume)[:, second, third] * np.where(second == third, 0.5, 1)
+    halves = np.tril(np.ones(len(core))) - np.eye(len(core)) / 2  # each pair of maps once
+    matrices = (core * filters.volume * halves).transpose(1, 0, 2).astype(np.float32, order="C")
 
     def on(rings: harmonics.Rings) -> Array:
         maps = filters.maps(alm, rings)
-        for start in range(0, maps.shape[1], 256):
-            block = maps[:, start : start + 256].astype(float)
-            maps[:, start : start + 256] = matrix @ (block[second] * block[third])
+        for start in range(0, maps.shape[1], 2048):
+            x = maps[:, start : start + 2048].copy()
+            terms = (m[:, : i + 1] @ (x[i] * x[: i + 1]) for i, m in enumerate(matrices))
+            maps[:, start : start + 2048] = sum(terms)
         return rings.filtered_sum(filters.functions, maps).view(float)
 
     with running(theory.backend, progress=True) as runner:

@@ -11,25 +11,36 @@ from bispec_plugins.arrays import Array
 _MAX_WORK = 2e10
 """The largest cost, in operations, of one solve."""
 _SELECTION_ROWS = 20_000
+_PENALTIES = {
+    (3, 0, 0): 1e-4, (0, 3, 0): 1e-4, (0, 0, 3): 1e-3, (2, 0, 0): 1e-6, (0, 2, 0): 1e-7,
+    (1, 0, 0): 1e-9, (0, 1, 0): 1e-9, (0, 0, 1): 1e-9, (1, 1, 0): 1e-5, (1, 0, 1): 1e-4,
+    (0, 1, 1): 1e-2,
+}  # fmt: skip
+"""Weights on differences of these orders. The last grows along the second axis, and carries the
+dependence on the third axis on to where the points no longer show it."""
 
 
 def fit_scattered(
     points: Array, values: Array, weights: Array, start: Sequence[int]
-) -> tuple["scipy.interpolate.NdBSpline", float]:
-    """Return the fit to `values` at `points` (n, 3), and its rms weighted error on held-out points.
+) -> tuple[Any, Any, float]:
+    """Return the fit to `values` at `points` (n, 3), a freer one, and the rms held-out error.
 
+    The two fits differ where the points leave the function open, which no held-out point shows.
     From `start` cubic splines an axis (1 for an axis without extent), the axis that most lowers
     that error gets more, while that helps. The cost is linear in the number of points.
     """
     order = np.random.default_rng(0).permutation(len(values))[:_SELECTION_ROWS]
-    held, kept = np.split(order, [len(order) // 8])
+    # A grid repeats each point of the last two axes along the first, so those go out together.
+    group = np.unique(np.round(points[order, 1:], 3), axis=0, return_inverse=True)[1].ravel()
+    out = np.random.default_rng(1).permutation(group.max() + 1)[group] % 6 == 0
+    held, kept = order[out], order[~out]
 
     def held_out_error(sizes: Sequence[int]) -> float:
         spline = _fit(points[kept], values[kept], weights[kept], sizes)
         return float(np.sqrt(np.mean((weights[held] * (spline(points[held]) - values[held])) ** 2)))
 
     sizes, error = list(start), held_out_error(start)
-    while error > 2e-5:
+    while error > 1e-4:
         best = (error, sizes)
         for factor in (1.5, 3, 8):  # a fast oscillation gains nothing from a small step
             for axis in np.flatnonzero(np.array(sizes) > 1):
@@ -42,7 +53,8 @@ def fit_scattered(
         if best[0] >= 0.85 * error:
             break
         error, sizes = best
-    return _fit(points, values, weights, sizes), error
+    freer = [sizes[0], sizes[1] + 2, sizes[2] + 3]
+    return _fit(points, values, weights, sizes), _fit(points[order], values[order], weights[order], freer), error
 
 
 def _fit(points: Array, values: Array, weights: Array, sizes: Sequence[int]) -> Any:
@@ -60,17 +72,13 @@ def _fit(points: Array, values: Array, weights: Array, sizes: Sequence[int]) -> 
         design = sparse.diags_array(weights[part]) @ design
         normal, right = normal + design.T @ design, right + design.T @ (weights * values)[part]
     # Too weak to move the fit from the points, the penalty decides what happens between them.
-    strength = float(np.median(weights)) ** 2 * len(values) / total
-    for axis, size in enumerate(sizes):
-        for order, share in ((3, 1e-3), (2, 1e-6), (1, 1e-9)):
-            difference = np.diff(np.eye(size), order, axis=0)
-            before, after = (
-                sparse.eye_array(int(np.prod(s))) for s in (sizes[:axis], sizes[axis + 1 :])
-            )
-            penalty = sparse.kron(
-                sparse.kron(before, sparse.csr_array(difference.T @ difference)), after
-            )
-            normal = normal + strength * share * penalty
+    strength = float(np.median(weights)) ** 2 * len(values) / total / 100
+    for orders, share in _PENALTIES.items():
+        x, y, z = (np.diff(np.eye(size), order, axis=0) for size, order in zip(sizes, orders))
+        if orders == (0, 1, 1):
+            y = y * np.linspace(0, 1, len(y))[:, None] ** 2
+        difference = sparse.kron(sparse.kron(sparse.csr_array(x.T @ x), y.T @ y), z.T @ z)
+        normal = normal + strength * share * difference
     lower = sparse.tril(normal).tocoo()
     bands = np.zeros((int(np.max(lower.row - lower.col)) + 1, total))
     bands[lower.row - lower.col, lower.col] = lower.data
