@@ -11,7 +11,13 @@ from bispec_plugins.errors import InputError, ShapeError
 from bispec_plugins.files.shape_tables import ShapeRows, read_shape_table
 from bispec_plugins.numerics.quadrature import smooth_cut
 from bispec_plugins.numerics.smoothing import fit_scattered
-from bispec_plugins.primordial import SCALE_INVARIANT, Power, Shape, local_template, sample_triangles
+from bispec_plugins.primordial import (
+    SCALE_INVARIANT,
+    Power,
+    Shape,
+    local_template,
+    sample_triangles,
+)
 from bispec_plugins.samples import FLOOR
 
 MIN_TRIANGLES = 40
@@ -91,7 +97,9 @@ class _Interpolant:
         probes *= 0.15 * np.exp(scales) / probes.sum(axis=0)
         probes = probes[:, self._beyond(probes).max(axis=0) <= 0]
         fitted, other = (spline(self._coordinates(probes)) for spline in (self.spline, freer))
-        between = np.quantile(np.append(np.abs(fitted - other) * self._weights(probes, fitted), 0), 0.98)
+        between = np.quantile(
+            np.append(np.abs(fitted - other) * self._weights(probes, fitted), 0), 0.98
+        )
         self.error = float(held_out + 2 * between)
 
     def _weights(self, k: Array, reduced: Array) -> Array:

@@ -54,7 +54,11 @@ def fit_scattered(
             break
         error, sizes = best
     freer = [sizes[0], sizes[1] + 2, sizes[2] + 3]
-    return _fit(points, values, weights, sizes), _fit(points[order], values[order], weights[order], freer), error
+    return (
+        _fit(points, values, weights, sizes),
+        _fit(points[order], values[order], weights[order], freer),
+        error,
+    )
 
 
 def _fit(points: Array, values: Array, weights: Array, sizes: Sequence[int]) -> Any:
