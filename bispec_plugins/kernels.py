@@ -58,7 +58,7 @@ def transfer_integral(
     weights = weights * end_taper(k / transfer.k_max) * k**tilt * (f(k) if f else 1)
     size = np.abs(weights).max()
     moments = transfer_moments(
-        TransferRows(transfer), legs, sides.reshape(3, -1), k, weights[:, None] / size
+        TransferRows(transfer, oversample=4), legs, sides.reshape(3, -1), k, weights[:, None] / size
     )
     return np.asarray(size * moments.reshape(sides.shape[1:]))[()]
 

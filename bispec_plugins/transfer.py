@@ -113,10 +113,11 @@ class TransferTable(Transfer):
             raise InputError(
                 "A transfer table needs finite values, 0 < r_star <= tau0 and 0 <= error < 1."
             )
+        # A spline cannot follow fewer than three samples a period, so k_max is where those end.
         table = cls(
             fields="TE"[: len(delta)],
             lmax=int(ells[-1]),
-            k_max=float(k[-1]),
+            k_max=float(k[np.argmax(np.append(np.diff(k) * r_star > 2.2, True))]),
             r_star=r_star,
             tau0=tau0,
             error=error,
@@ -130,14 +131,10 @@ class TransferTable(Transfer):
 
     def _check_conventions(self) -> None:
         x, ell = self.k * self.r_star, self.ells[0]
-        if x[0] > 0.5 or x[-1] < 1.5 * self.lmax:
+        if x[0] > 0.5 or self.k_max * self.r_star < 1.5 * self.lmax:
             raise InputError(
-                "A transfer table's k r_star must run from 0.5 to 1.5 times its largest l."
-            )
-        # A spline cannot follow fewer than about three samples a period.
-        if np.diff(x)[x[1:] < 1.5 * self.lmax].max() > 2.2:
-            raise InputError(
-                "A transfer table needs steps in k below 2.2 / r_star, up to k r_star = 1.5 l."
+                "A transfer table's k r_star must run from 0.5 to 1.5 times its largest l, in "
+                "steps below 2.2."
             )
         # The first peak of the lowest multipole shows the sign and the unit.
         peak = x < ell + 3

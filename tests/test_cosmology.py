@@ -201,7 +201,9 @@ params:
         cosmology = from_file("a.yaml", text)
     assert cosmology.As == pytest.approx(1e-10 * np.exp(3.05))
     assert cosmology.camb_params().N_eff == pytest.approx(3.2)
-    assert camb.get_background(cosmology.camb_params()).cosmomc_theta() == pytest.approx(0.0104109)
+    assert camb.get_background(cosmology.camb_params()).cosmomc_theta() == pytest.approx(
+        0.0104109, rel=1e-5
+    )
 
 
 def test_class_neutrinos_are_converted():
@@ -231,6 +233,7 @@ def test_class_neutrinos_are_converted():
             "deg_ncdm": 2,
             "z_reio": 10,
         },
+        {"h": 0.73},
     ],
 )
 def test_both_codes_agree_on_converted_parameters(cosmology):

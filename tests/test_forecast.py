@@ -56,7 +56,7 @@ def test_plancks_local_bias_exceeds_its_error_bar():
 
 def test_degenerate_and_empty_shapes_are_named():
     with pytest.warns(
-        bp.BispecWarning, match="local, equilateral, flattened, constant are degenerate"
+        bp.BispecWarning, match="shapes equilateral, flattened, constant are degenerate"
     ):
         f = bp.forecast(["local", "equilateral", "flattened", "constant", "feature"], 60)
     assert np.all(np.isfinite(f.sigma))

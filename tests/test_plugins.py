@@ -26,7 +26,7 @@ def pip_install(source, target):
         "--no-index",
         "--target",
         target,
-        source,
+        Path(source).resolve(),
     )
     return {"PYTHONPATH": str(Path(target).resolve())}
 

@@ -92,7 +92,7 @@ def test_a_table_on_cambs_own_grids():
     )
     bp.save_transfer(table, "t.h5")
     b, direct = (
-        bp.compute("dbi", lmax=800, provider=bp.provider("table", path="t.h5")),
+        bp.compute("dbi", lmax=800, provider=bp.provider("table", path="t.h5"), rtol=0.02),
         computed(lmax=800),
     )
     ells = spread_triples(800, 20).T

@@ -10,7 +10,7 @@ from helpers import misses, needs_class, read_csv, reference
 
 import bispec_plugins as bp
 from bispec_plugins.analysis.modes import lensing_modes
-from bispec_plugins.spectra import model_spectra
+from bispec_plugins.spectra import Spectra, model_spectra
 
 MAIN = ["local", "equilateral", "dbi"]
 
@@ -52,8 +52,8 @@ def test_adaptive_matches_and_knows_its_error(name, fields, largest):
 
 def camb_slice(cosmology, lmax, base, delta, **switches):
     params = bp.resolve_cosmology(cosmology).camb_params()
-    params.set_for_lmax(lmax, lens_potential_accuracy=0, lens_output_margin=100, max_eta_k=3000)
-    params.Accuracy.lSampleBoost = 50
+    params.set_for_lmax(lmax, lens_potential_accuracy=0, lens_output_margin=100, max_eta_k=2500)
+    params.Accuracy.lSampleBoost, params.Accuracy.lAccuracyBoost = 50, 2
     params.DoLensing = switches["do_lensing_bispectrum"]
     settings = camb.bispectrum.BispectrumParams(
         Slice_Base_L=base, deltas=[delta], nfields=2, **switches
@@ -87,12 +87,13 @@ def test_local_matches_cambs_own_bispectrum_in_another_cosmology():
 
 
 def test_polarized_lensing_matches_cambs():
-    triple, columns = camb_slice("planck2018", 600, 10, 4, do_lensing_bispectrum=True)
-    ours = lensing_modes(model_spectra(bp.resolve_cosmology(), 250), "TE")
-    far = triple[1] > 100  # CAMB puts the potential on the smallest multipole only
+    triple, columns = camb_slice("planck2018", 450, 10, 4, do_lensing_bispectrum=True)
+    spectra = model_spectra(bp.resolve_cosmology(), 250)
+    potential = spectra.potential * (np.arange(251) == 10)[:, None]  # CAMB has it on l1 alone
+    ours, apart = lensing_modes(Spectra(spectra.signal, potential), "TE"), triple[1] > 10
     for fields, theirs in columns.items():
-        miss = np.abs(ours(*triple, fields) - theirs)[far]
-        assert miss.max() < 0.03 * np.abs(theirs[far]).max(), fields
+        miss = np.abs(ours(*triple, fields) - theirs)[apart]
+        assert miss.max() < 0.01 * np.abs(theirs[apart]).max(), fields
 
 
 def fisher_cases():

@@ -59,7 +59,7 @@ def test_shapes_add_and_scale(first, second, weight):
     np.testing.assert_allclose(sum([a, b])(*k), a(*k) + b(*k), atol=1e-9)
 
 
-@pytest.mark.parametrize("integrator", ["separable", "adaptive", bp.integrator("trapezoid", N=90)])
+@pytest.mark.parametrize("integrator", ["separable", "adaptive", "trapezoid"])
 def test_a_function_is_called_inside_the_triangle_only(integrator):
     def strict(k1, k2, k3):
         k = np.sort([k1, k2, k3], axis=0)

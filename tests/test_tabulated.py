@@ -33,11 +33,12 @@ def text(table, header="k1,k2,k3,S"):
     return header + "\n" + "".join(",".join(f"{x:.10e}" for x in row) + "\n" for row in table)
 
 
+@pytest.mark.filterwarnings("ignore:The bispectrum of table")  # a grid's estimate is cautious
 @pytest.mark.parametrize("k", [scattered(5000), gridded(77)], ids=["scattered", "gridded"])
 def test_dbi_from_5000_rows_matches_the_reference(k):
     assert abs(k.shape[1] - 5000) < 200
     b = bp.compute(bp.tabulated_shape(rows(k), outside="extrapolate"), fields="TE")
-    assert misses(b, reference("dbi")).max() < 0.01
+    assert misses(b, reference("dbi")).max() < min(0.01, b.error)
     assert b.inputs["shape"]["outside"]["largest"] < 0.01
 
 

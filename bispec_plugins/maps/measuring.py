@@ -1,5 +1,6 @@
 """From a sky to its coefficients M_abc, once, for every later shape."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ from bispec_plugins.maps.simulation import check_seed
 from bispec_plugins.maps.skies import load_sky
 from bispec_plugins.numerics.splines import sorted_cells
 from bispec_plugins.runner import running
+
+log = logging.getLogger(__name__)
 
 DEFAULT_SIMULATIONS = 160
 MIN_SIMULATIONS = 8
@@ -87,6 +90,8 @@ def measure(
         loaded = load_sky(sky, fields, units)
         seen = Observation.of(loaded, lmax, fields, instrument, mask, variance, units)
         sources = _simulation_sources(simulations, seen)
+        if seen.fsky < 0.99 and lmax < 100:
+            log.warning("At so low an lmax, the mask's edge can make f_NL too small by up to 10%.")
         theory = Theory.of(
             cosmology, lmax, fields, provider, workers, 0.01, spectra, reach=len(seen.window) - 1
         )

@@ -13,6 +13,8 @@ from bispec_plugins.parameters.class_names import per_species, scalar
 
 _T_NU = (4 / 11) ** (1 / 3)
 """The neutrino temperature over the photons', as CAMB defines one effective species."""
+_CLASS_H = 0.6781
+"""CLASS's default h. With another h it keeps its default Omega_b and Omega_cdm, not omega."""
 _CLASS_DEFAULTS = {
     "reionization_width": 0.5, "helium_fullreio_redshift": 3.5, "helium_fullreio_width": 0.5,
 }  # fmt: skip
@@ -58,11 +60,11 @@ def class_to_camb(parameters: Mapping[str, Any]) -> dict[str, Any]:
         values.pop(name, None)
         return found
 
-    h = take("H0", 100 * take("h", 0.6781)) / 100
+    h = take("H0", 100 * take("h", _CLASS_H)) / 100
     neutrinos = _camb_neutrinos(values, h)
-    baryons = take("omega_b", take("Omega_b", 0.0223828 / h**2) * h**2)
+    baryons = take("omega_b", take("Omega_b", 0.0223828 / _CLASS_H**2) * h**2)
     others = baryons + neutrinos["omnuh2"]
-    matter = take("omega_m", take("Omega_m", (0.1201075 + others) / h**2) * h**2)
+    matter = take("omega_m", take("Omega_m", 0.1201075 / _CLASS_H**2 + others / h**2) * h**2)
     names: dict[str, Any] = {
         "H0": 100 * h,
         "ombh2": baryons,

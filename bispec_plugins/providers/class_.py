@@ -69,7 +69,7 @@ def _run_class(
         terms, k, tau = solver.get_sources()
         thermal = solver.get_thermodynamics()
         times = solver.get_current_derived_parameters(["tau_rec", "conformal_age"])
-    except classy.CosmoError as error:
+    except (classy.CosmoSevereError, classy.CosmoComputationError) as error:
         raise InputError(f"CLASS rejects this cosmology: {' '.join(str(error).split())}") from error
     finally:
         solver.struct_cleanup()

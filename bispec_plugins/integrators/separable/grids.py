@@ -83,16 +83,15 @@ def node_multipoles(
     offered = transfer.multipoles
     if offered is None:
         return ells
-    # A probe tests the interpolation only if it is no node.
-    probes = probe_multipoles(transfer, lmax)
-    spare = np.setdiff1d(offered, probes[(probes > 12) & (probes < offered[-1])])
-    ells = np.union1d(_nearest(spare, ells), spare[np.searchsorted(spare, lmax)])
+    halfway = np.union1d(ells, (ells[1:] + ells[:-1]) // 2)  # rounding to a table leaves gaps
+    beyond = offered[np.searchsorted(offered, lmax) :][:3]
+    ells = np.union1d(_nearest(offered, halfway), beyond)
     if len(ells) < 8 or ells[0] != 2:
         raise InputError("The transfer table needs l = 2 and at least seven more multipoles.")
     return ells
 
 
-def probe_multipoles(transfer: Transfer, lmax: int) -> IntArray:
+def probe_multipoles(lmax: int, offered: IntArray | None = None) -> IntArray:
     """Return the multipoles at which a result is checked.
 
     Fibonacci numbers and fifths of lmax combine into squeezed, equilateral and flat triples.
@@ -102,8 +101,8 @@ def probe_multipoles(transfer: Transfer, lmax: int) -> IntArray:
         ells.append(ells[-1] + ells[-2])
     fifths = np.arange(1, 6) * int(0.198 * lmax)
     probes = np.union1d(ells, fifths)
-    if transfer.multipoles is not None:
-        probes = _nearest(transfer.multipoles, probes)
+    if offered is not None:
+        probes = _nearest(offered, probes)
     return probes[(probes >= 2) & (probes <= lmax)]
 
 

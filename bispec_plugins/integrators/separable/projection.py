@@ -74,13 +74,13 @@ def contract(q: Array, core: Array, grid: RadialGrid, runner: TaskRunner, key: A
             lower = q[part, :stop, :top]
             upper = lower[:, start:] * measure[part, None, None]
             bottom = np.flatnonzero(upper.any(axis=(0, 1)))[0]
-            once = upper[..., bottom:].reshape(-1, top - bottom) @ core[bottom:top, :top].reshape(
-                top - bottom, -1
-            )
+            coefficients = core[bottom:top, :top].reshape(top - bottom, -1)
+            once = np.matmul(upper[..., bottom:].reshape(-1, top - bottom), coefficients)
             once = once.reshape(len(part), stop - start, top, -1)[..., :top]
             twice = np.empty((stop - start, stop, len(part), top))
             np.matmul(lower[:, None], once, out=twice.transpose(2, 0, 1, 3))
-            out += twice.reshape(len(out), -1) @ lower.transpose(1, 0, 2).reshape(stop, -1).T
+            last = lower.transpose(1, 0, 2).reshape(stop, -1)
+            out += np.matmul(twice.reshape(len(out), -1), last.T)
         return out.reshape(stop - start, stop, stop)
 
     starts = range(0, size, block)[::-1]

@@ -20,7 +20,7 @@ from bispec_plugins.integrators.separable.grids import (
     radial_grid,
 )
 from bispec_plugins.integrators.separable.projection import Band, contract, radial_filters
-from bispec_plugins.numerics.splines import SplineBasis, symmetrise
+from bispec_plugins.numerics.splines import SplineBasis, sorted_cells, symmetrise, transform_cube
 from bispec_plugins.primordial import Terms
 from bispec_plugins.samples import FLOOR, MultipoleGrid, SplineCube
 from bispec_plugins.triples import closes
@@ -79,7 +79,7 @@ class _Refinement:
             limit=2000 if job.shape.is_separable else int(limits.max_knots / 1.3),
         )
         self.frequencies = self.density.frequencies()
-        self.probes = probe_multipoles(transfer, job.lmax)
+        self.probes = probe_multipoles(job.lmax, transfer.multipoles)
         self.cores: dict[float, Array] = {}
         self.reached = ""
 
@@ -89,14 +89,15 @@ class _Refinement:
         level = Resolution()
         for _ in range(_MAX_ROUNDS):
             grid = self.whole_grid(level)
-            interpolated, scale = self.at_probes(grid)
+            interpolated, scale = _at_probes(grid, self.probes, len(self.job.transfer.fields))
 
             def gap(first: Array, second: Array, scale: Array = scale) -> float:
                 return float(np.max(np.abs(first - second) / scale))
 
             error = gap(interpolated, self.probe(level.changed("knots", "radii", "k_range")))
             log.debug("%s: %d multipoles, change %.2g", level, len(grid.b.ells), error)
-            result = dataclasses.replace(grid, error=_SAFETY * error + self.job.transfer.error)
+            given = self.job.transfer.error + self.table_gaps(grid)
+            result = dataclasses.replace(grid, error=_SAFETY * error + given)
             if error <= self.budget:
                 return result
             self.reached = f" The error reached is {result.error:.2g}."
@@ -119,6 +120,25 @@ class _Refinement:
             worst = max(shares.values())
             level = level.changed(*(name for name in shares if shares[name] > worst / 3))
         raise self.refusal(f"{_MAX_ROUNDS} rounds of refinement did not converge")
+
+    def table_gaps(self, grid: MultipoleGrid) -> float:
+        """Return the error between the multipoles of a table, where no probe can be computed.
+
+        It is gauged by the change from splines of degree 7 to splines of degree 5.
+        """
+        transfer, nodes = self.job.transfer, grid.b.ells
+        if transfer.multipoles is None:
+            return 0.0
+        ells, count = probe_multipoles(self.job.lmax), len(transfer.fields)
+        rougher = SplineBasis(np.log(nodes + 0.5), degree=5)
+        matrix = (
+            rougher(np.log(ells + 0.5))
+            @ rougher.fit
+            * np.outer(1 / (ells * (ells + 1)), nodes * (nodes + 1))
+        )
+        cube = transform_cube(grid.b.values, np.kron(matrix, np.eye(count)))
+        values, scales = _at_probes(grid, ells, count)
+        return float(np.max(np.abs(_closed_cells(cube, ells, count) - values) / scales))
 
     def refusal(self, cause: str) -> ResolutionError:
         job = self.job
@@ -181,25 +201,31 @@ class _Refinement:
     def transfer_key(self) -> str:
         return digest(self.job.transfer)
 
-    @cached_property
-    def probe_cells(self) -> tuple[IntArray, list[tuple[int, ...]]]:
-        """The index triples of the probes that close a triangle, and the mixes of fields."""
-        cells = np.array(list(itertools.combinations_with_replacement(range(len(self.probes)), 3)))
-        mixes = itertools.product(range(len(self.job.transfer.fields)), repeat=3)
-        return cells[closes(self.probes[cells])], list(mixes)
-
     def probe(self, level: Resolution) -> Array:
         """Return b at the probe triples, without interpolation in l."""
-        cells, mixes = self.probe_cells
-        cube, count = self.cube(level, self.probes), len(self.job.transfer.fields)
-        return np.array([cube[tuple((cells * count + mix).T)] for mix in mixes])
+        return _closed_cells(
+            self.cube(level, self.probes), self.probes, len(self.job.transfer.fields)
+        )
 
-    def at_probes(self, grid: MultipoleGrid) -> tuple[Array, Array]:
-        """Return the interpolated b at the probe triples, and its scale."""
-        cells, mixes = self.probe_cells
-        values = np.array([grid.value(self.probes[cells], mix) for mix in mixes])
-        scales = np.array([grid.scale(self.probes[cells], mix) for mix in mixes])
-        return values, np.maximum(scales, np.finfo(float).tiny)
+
+def _probe_triples(ells: IntArray, n_fields: int) -> tuple[IntArray, list[tuple[int, ...]]]:
+    """Return the index triples of `ells` that close a triangle, and the mixes of fields."""
+    cells = np.transpose(sorted_cells(len(ells)))
+    return cells[closes(ells[cells])], list(itertools.product(range(n_fields), repeat=3))
+
+
+def _closed_cells(cube: Array, ells: IntArray, n_fields: int) -> Array:
+    """Return a cube's values at the probe triples: shape (mixes, triples)."""
+    cells, mixes = _probe_triples(ells, n_fields)
+    return np.array([cube[tuple((cells * n_fields + mix).T)] for mix in mixes])
+
+
+def _at_probes(grid: MultipoleGrid, ells: IntArray, n_fields: int) -> tuple[Array, Array]:
+    """Return the interpolated b at the probe triples, and its scale."""
+    cells, mixes = _probe_triples(ells, n_fields)
+    values = np.array([grid.value(ells[cells], mix) for mix in mixes])
+    scales = np.array([grid.scale(ells[cells], mix) for mix in mixes])
+    return values, np.maximum(scales, np.finfo(float).tiny)
 
 
 def _local_terms(k: Array, power: Array) -> Terms:

@@ -31,9 +31,9 @@ _GAIN = 1e12
 class TransferRows:
     """Delta_l(k) on a dense, even grid of k, one leg at a time."""
 
-    def __init__(self, transfer: Transfer) -> None:
+    def __init__(self, transfer: Transfer, *, oversample: float = 1) -> None:
         self.transfer = transfer
-        self.step = _TABLE_STEP / transfer.tau0
+        self.step = _TABLE_STEP / oversample / transfer.tau0
         self.row = functools.lru_cache(maxsize=64)(self._row)
 
     def _row(self, leg: Leg) -> Array:

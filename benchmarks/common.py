@@ -1,0 +1,83 @@
+"""What the benchmarks share: timing, memory, reference values and the report."""
+
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+DATA = Path(__file__).resolve().parents[1] / "tests" / "data"
+BISPEC = [sys.executable, "-m", "bispec_plugins"]
+
+
+def seconds(function, repeats=1):
+    """Return the shortest wall time of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def process(command, **environment):
+    """Run a command with an empty cosmology cache. Return its seconds, peak GB and output."""
+    with tempfile.TemporaryDirectory() as cache:
+        start = time.perf_counter()
+        env = os.environ | {"BISPEC_CACHE": cache} | environment
+        child = subprocess.Popen(
+            list(map(str, command)),
+            env=env,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            text=True,
+        )
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"failed: {command}")
+    return (
+        time.perf_counter() - start,
+        usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6),
+        output,
+    )
+
+
+def python(code, **environment):
+    """Run code as `process` does, with this folder's modules at hand."""
+    return process(
+        [sys.executable, "-c", code], PYTHONPATH=str(Path(__file__).parent), **environment
+    )
+
+
+def reference(shape, fields="TE"):
+    """Return the reference rows as (triple, fields, b, scale)."""
+    rows = csv.DictReader((DATA / "reduced_bispectrum.csv").read_text().splitlines())
+    return [
+        ((int(r["l1"]), int(r["l2"]), int(r["l3"])), r["fields"], float(r["b"]), float(r["scale"]))
+        for r in rows
+        if r["shape"] == shape and set(r["fields"]) <= set(fields)
+    ]
+
+
+def misses(b, rows):
+    return np.array([abs(b(*triple, mix) - value) / scale for triple, mix, value, scale in rows])
+
+
+def report(work, measured, target="", met=None):
+    verdict = "" if met is None else "met" if met else "MISSED"
+    print(f"| {work} | {measured} | {target} | {verdict} |", flush=True)
+
+
+def run_sections(*sections):
+    """Run the sections named on the command line, or all of them."""
+    by_name = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - by_name.keys():
+        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {' '.join(by_name)}")
+    print("| work | measured | target | |\n|---|---|---|---|")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
