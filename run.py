@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parent
 
 
 def environment(name: str, *choices: str) -> Path:
-    """Return the Python of an environment that has the project, with the first extras that install."""
+    """Return the Python of an environment with the project and the first extras that install."""
     folder = ROOT / name
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     stamp = folder / "installed"

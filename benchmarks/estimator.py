@@ -23,7 +23,8 @@ def judge(label, gaussian, signal, inputs, result):
         ratios = scatter / np.array([result.sigma[i], result.sigma_fisher[i]])
         report(
             f"{label}, {name}",
-            f"input {inputs[i]:.0f}, mean {mean:.0f} +- {error:.0f}; scatter {ratios[0]:.2f} of the reported error, {ratios[1]:.2f} of Fisher's",
+            f"input {inputs[i]:.0f}, mean {mean:.0f} +- {error:.0f}; "
+            f"scatter {ratios[0]:.2f} of the reported error, {ratios[1]:.2f} of Fisher's",
             "3 standard errors; 15%",
             abs(mean - inputs[i]) < 3 * error and np.abs(ratios - 1).max() < 0.15,
         )
@@ -104,7 +105,8 @@ def linear_term():
     without, with_it = np.std(values, axis=0, ddof=1)
     report(
         "local scatter, mask and uneven noise",
-        f"{without:.0f} without the linear term, {with_it:.0f} with it; reported {m.estimate(b).sigma[0]:.0f}",
+        f"{without:.0f} without the linear term, {with_it:.0f} with it; "
+        f"reported {m.estimate(b).sigma[0]:.0f}",
         "lower",
         with_it < without,
     )

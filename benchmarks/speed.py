@@ -192,13 +192,15 @@ def mpi():
             heapq.heappush(free, root + 2e-3 + task)
         gain = (serial + tasks.sum()) / (serial + max(free))
         report(
-            f"MODEL: {ranks} ranks, {len(tasks)} tasks of {np.mean(times):.2f} s and {max(sizes)} bytes, {serial:.1f} s of start-up",
+            f"MODEL: {ranks} ranks, {len(tasks)} tasks of {np.mean(times):.2f} s and "
+            f"{max(sizes)} bytes, {serial:.1f} s of start-up",
             f"{gain:.0f}x",
         )
 
 
 def forecasts():
-    start = "import time, bispec_plugins as bp; s = ['local', 'equilateral', 'orthogonal', 'dbi']; t = time.time()"
+    start = "import time, bispec_plugins as bp; t = time.time()"
+    start += "; s = ['local', 'equilateral', 'orthogonal', 'dbi']"
     bp.forecast("local", 10)
     bispectra, forecast = (
         float(python(f"{start}; {work}; print(time.time() - t)")[2])

@@ -68,7 +68,7 @@ class Cosmology:
         return own if self.dialect == "camb" else class_to_camb(own)
 
     def for_class(self) -> dict[str, Any]:
-        """Return CLASS's parameters. Converted from CAMB's, they leave out the primordial spectrum."""
+        """Return CLASS's parameters. Converted from CAMB's, they lack the primordial spectrum."""
         return dict(self.parameters) if self.dialect == "class" else camb_to_class(self.parameters)
 
     def camb_params(self) -> Any:

@@ -70,7 +70,7 @@ def compute(
         universe = workers.once(lambda: resolve_cosmology(cosmology))
         bound = BoundShape(model, universe.relative_power)
         bound.check()
-        inputs = {
+        inputs: dict[str, Any] = {
             "shape": describe_shape(bound),
             "cosmology": universe.as_dict(),
             "lmax": lmax,
@@ -97,7 +97,8 @@ def compute(
         own = f", the shape's table for {model.error:.2g}" if model.error else ""
         warnings.warn(
             f"The bispectrum of {model.label} has an estimated error of {samples.error:.2g}, above "
-            f"rtol = {rtol:g}. The transfer functions account for up to {transfer.error:.2g}{own}, and "
+            f"rtol = {rtol:g}. The transfer functions account for "
+            f"up to {transfer.error:.2g}{own}, and "
             "the integrator's grid, depth or range of k for the rest.",
             AccuracyWarning,
             stacklevel=2,

@@ -115,10 +115,10 @@ class Shape:
         return self * -1.0
 
     def __sub__(self, other: Any) -> "Shape":
-        return -(-self + other)
+        return -(-self).__add__(other)
 
     def __rsub__(self, other: Any) -> "Shape":
-        return -self + other
+        return (-self).__add__(other)
 
     def _check_parameter(self, key: str, value: Any, default: Any) -> None:
         if value is inspect.Parameter.empty:
@@ -209,7 +209,7 @@ class BoundShape:
                 f"The shape {self.shape.name!r} {kind} at {_where(points[:, at])}: S = "
                 f"{values[at]}. It must be real and finite on every triangle."
             )
-        return values.astype(float).reshape(k.shape[1:])[()]
+        return np.asarray(values, dtype=float).reshape(k.shape[1:])[()]
 
     @property
     def is_separable(self) -> bool:
@@ -256,7 +256,9 @@ class BoundShape:
             functions, core = self.terms(k.ravel())
             legs = functions.reshape(len(core), 3, -1).transpose(1, 0, 2)
             orders = itertools.permutations(legs)
-            rebuilt = sum(np.einsum("abc,an,bn,cn->n", core, *legs) for legs in orders) / 6
+            rebuilt = np.mean(
+                [np.einsum("abc,an,bn,cn->n", core, *legs) for legs in orders], axis=0
+            )
             if not np.all(np.abs(rebuilt - values) <= tolerance):
                 at = int(np.argmin(np.abs(rebuilt - values) <= tolerance))
                 raise ShapeError(

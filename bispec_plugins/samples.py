@@ -34,7 +34,7 @@ class MultipoleSplines:
 
     def dense(self, lmax: int) -> Array:
         """Return every function for l = 0 to `lmax`: shape (lmax + 1, len(ells))."""
-        first, values = (part[: lmax + 1] for part in self.band)
+        first, values = self.band[0][: lmax + 1], self.band[1][: lmax + 1]
         matrix = np.zeros((lmax + 1, len(self.ells)))
         np.put_along_axis(matrix, first[:, None] + np.arange(8), values, axis=1)
         return matrix

@@ -32,7 +32,7 @@ class Spectra:
 
 
 def model_spectra(cosmology: Cosmology, lmax: int, provider: Any = None) -> Spectra:
-    """Return the provider's own spectra if it offers them, or CAMB's lensed ones (linear theory)."""
+    """Return the provider's own spectra if it has them, or CAMB's lensed ones (linear theory)."""
     if hasattr(provider, "spectra"):
         own: Spectra = provider.spectra(cosmology, lmax=lmax)
         return own

@@ -126,8 +126,8 @@ class _Interpolant:
                 else ""
             )
             raise ShapeError(
-                f"{self.name} covers {extent}k1/k2 down to {np.exp(self.low[1]):.3g}, but S is needed "
-                "beyond. Choose what happens there: outside=zero or outside=extrapolate."
+                f"{self.name} covers {extent}k1/k2 down to {np.exp(self.low[1]):.3g}, but S is "
+                "needed beyond. Choose what happens there: outside=zero or outside=extrapolate."
             )
         values = self.spline(self._coordinates(k)) * np.exp(self.slopes @ logs)
         if outside == "zero":
@@ -142,7 +142,7 @@ class _Interpolant:
         x = (scale - self.low[0]) / np.maximum(self.high[0] - self.low[0], 1e-3)
         # Shapes change most where the sides are alike, so the root puts more knots there.
         y = (np.sqrt(1 - ratio) - 1) / max(np.sqrt(1 - self.low[1]) - 1, 1e-3)
-        return np.clip(np.array([x, y, ((k[2] - k[1]) / k[0]) ** 2]).T, 0, 1)
+        return np.asarray(np.clip(np.array([x, y, ((k[2] - k[1]) / k[0]) ** 2]).T, 0, 1))
 
     def _quantity(self, rows: ShapeRows, given: str | None) -> str:
         if given and rows.quantity and given != rows.quantity:

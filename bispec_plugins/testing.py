@@ -4,6 +4,7 @@ Each takes a registered name or a configured plugin, and raises if the plugin br
 """
 
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,13 @@ def check_shape(shape: Any, **parameters: Any) -> None:
 
 
 def check_provider(provider: Any, *, fields: str = "T", cosmology: Any = "planck2018") -> None:
-    """A provider's functions have the right array shape, sign and unit, and can be sent to ranks."""
+    """A provider's functions have the right shape, sign and unit, and can be sent to ranks."""
     transfer = transfer_functions(cosmology, lmax=40, fields=fields, provider=provider)
     _require(0 < transfer.r_star <= transfer.tau0, "r_star must be positive and at most tau0")
     _require(0 <= transfer.error < 1, "error must be from 0 to 1")
     _require(transfer.k_max * transfer.r_star > 80, "k_max does not reach twice lmax / r_star")
     offered = np.arange(2, 41) if transfer.multipoles is None else transfer.multipoles
-    ells = offered[[0, np.searchsorted(offered, 10)]]
+    ells = offered[np.searchsorted(offered, [2, 10])]
     k = np.linspace(0.2, 80, 400) / transfer.r_star
     delta = transfer(ells, k)
     _require(delta.shape == (len(fields), 2, len(k)), f"Delta has the shape {delta.shape}")
@@ -82,7 +83,7 @@ def check_integrator(integrator: Any, *, rtol: float = 0.01) -> None:
 
 
 def check_backend(backend: Any) -> None:
-    """A backend keeps order, reports each task once, and passes exceptions on. Run it on all ranks."""
+    """A backend keeps order, reports each task once, and relays exceptions. Call on all ranks."""
     workers = registry.configure("backend", backend)
     _require(
         workers.processes >= 1 and workers.threads >= 1, "processes and threads must be positive"
@@ -95,18 +96,25 @@ def check_backend(backend: Any) -> None:
             not workers.is_root or sorted(seen) == list(enumerate(values)),
             "the root must hear of each task once",
         )
-        _require(workers.map(abs, [], print) == [], "no tasks must give no values")
+        _require(workers.map(abs, [], _ignore) == [], "no tasks must give no values")
         _require(workers.once(lambda: workers.is_root) is True, "once must run on the root")
-        for failing in (
+        failures: list[Callable[[], Any]] = [
             lambda: workers.once(lambda: 1 // 0),
-            lambda: workers.map(lambda n: 1 // n, range(-9, 9), max),
-        ):
+            lambda: workers.map(lambda n: 1 // n, range(-9, 9), _ignore),
+        ]
+        for failing in failures:
             try:
                 failing()
             except ZeroDivisionError:
                 continue
             _require(False, "an exception in a task must reach every caller")
-        _require(workers.map(abs, [-1], max) == [1], "the backend must work again after a failure")
+        _require(
+            workers.map(abs, [-1], _ignore) == [1], "the backend must work again after a failure"
+        )
+
+
+def _ignore(index: int, value: Any) -> None:
+    """Hear of a finished task."""
 
 
 def _require(condition: Any, message: str) -> None:

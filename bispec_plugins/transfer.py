@@ -142,8 +142,8 @@ class TransferTable(Transfer):
         factor = self.delta[0, 0, peak] @ bessel / (bessel @ bessel)
         if ell < 20 and not -0.3 < factor < -0.1:
             raise InputError(
-                f"The table has Delta^T_{ell} = {factor:.2g} j_l(k r*) on large angles, where -1/5 is "
-                "expected. Give transfer functions per unit zeta, with CAMB's sign."
+                f"The table has Delta^T_{ell} = {factor:.2g} j_l(k r*) on large angles, where "
+                "-1/5 is expected. Give transfer functions per unit zeta, with CAMB's sign."
             )
 
     @property
@@ -161,7 +161,7 @@ class TransferTable(Transfer):
         spline = self._spline
         rows = spline.c[:, :, np.searchsorted(self.ells, ells)]
         values = scipy.interpolate.BSpline(spline.t, rows, spline.k, extrapolate=False)(k)
-        return np.moveaxis(np.nan_to_num(values), 0, 2)
+        return np.asarray(np.moveaxis(np.nan_to_num(values), 0, 2))
 
     @cached_property
     def _spline(self) -> "scipy.interpolate.BSpline":

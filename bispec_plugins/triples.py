@@ -14,7 +14,7 @@ def check_lmax(lmax: object) -> int:
     """Return `lmax` as an integer from 2 to LMAX_LIMIT, or refuse it."""
     if not isinstance(lmax, int | float | np.number) or not 2 <= lmax <= LMAX_LIMIT or lmax % 1:  # type: ignore[operator]
         raise InputError(f"lmax must be an integer from 2 to {LMAX_LIMIT}, not {lmax!r}.")
-    return int(lmax)  # type: ignore[arg-type]
+    return int(lmax)
 
 
 def as_multipoles(values: ArrayLike, lmax: int = LMAX_LIMIT) -> IntArray:
@@ -66,7 +66,9 @@ def closes(triples: IntArray) -> BoolArray:
 
 def allowed(triples: IntArray) -> BoolArray:
     """Return whether each row obeys the triangle rule and has an even sum."""
-    return closes(triples) & ((triples[..., 0] + triples[..., 1] + triples[..., 2]) & 1 == 0)
+    return np.asarray(
+        closes(triples) & ((triples[..., 0] + triples[..., 1] + triples[..., 2]) & 1 == 0)
+    )
 
 
 def equal_l_triples(lmax: int, step: int = 2) -> IntArray:

@@ -1,4 +1,4 @@
-"""A second opinion on a result, from an integrator that shares almost no numerics with the first."""
+"""A second opinion on a result, from an integrator with almost no numerics in common."""
 
 import os
 import warnings
@@ -53,7 +53,8 @@ class Verification:
         lines = [f"{'triple':<19}{'fields':<7}{first:>13}{'error':>9}{second:>13}{'error':>9}"]
         lines += [
             f"{row.triple!s:<19}{row.fields:<7}{row.value:13.4e}{row.error:9.1e}"
-            f"{row.other_value:13.4e}{row.other_error:9.1e}  {'agree' if row.agrees else 'DISAGREE'}"
+            f"{row.other_value:13.4e}{row.other_error:9.1e}  "
+            f"{'agree' if row.agrees else 'DISAGREE'}"
             for row in self.rows
         ]
         return "\n".join(lines)
@@ -139,7 +140,7 @@ def _choose(b: Bispectrum, count: int, offered: IntArray | None) -> IntArray:
         held = b.samples.triples[np.argsort(b.samples.triples.sum(axis=1), kind="stable")]
         if not len(held):
             raise InputError("This result holds no allowed triple to verify.")
-        return held[np.unique(np.linspace(0, len(held) - 1, count).round().astype(int))]
+        return np.asarray(held[np.unique(np.linspace(0, len(held) - 1, count).round().astype(int))])
     ells = np.arange(2, b.lmax + 1) if offered is None else offered[offered <= b.lmax]
     kinds = np.array(
         [

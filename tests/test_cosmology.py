@@ -34,7 +34,16 @@ scalar_amp(1) = 2.2e-9
 scalar_spectral_index(1) = 0.96
 l_max_scalar = 7
 """
-CLASS_INI = "h = 0.7\nomega_b = 0.022\nOmega_cdm = 0.25\nN_ur = 2.0308\nN_ncdm = 1\nm_ncdm = 0.06\nln10^{10}A_s = 3.0\ninput_verbose = 1\n"
+CLASS_INI = """\
+h = 0.7
+omega_b = 0.022
+Omega_cdm = 0.25
+N_ur = 2.0308
+N_ncdm = 1
+m_ncdm = 0.06
+ln10^{10}A_s = 3.0
+input_verbose = 1
+"""
 
 
 def from_file(name, content, **overrides):
@@ -111,8 +120,10 @@ import bispec_plugins as bp
 for case in [
     {"tau": 0}, {"tau": 0.5}, {"tau": 0.002}, {"ombh2": 0.005, "tau": 0.5}, {"nnu": 0.05},
     {"mnu": 9, "H0": 150}, {"mnu": 0}, {"num_massive_neutrinos": 0}, {"w": -1.2, "wa": 0.5},
-    {"neutrino_hierarchy": "inverted"}, {"thetastar": 0.02}, {"zrei": 40}, {"omnuh2": 0.01, "mnu": 0},
-    {"recombination_model": "CosmoRec"}, {"dark_energy_model": "nothing"}, {"AccuracyBoost": 0, "lmax": 3},
+    {"neutrino_hierarchy": "inverted"}, {"thetastar": 0.02}, {"zrei": 40},
+    {"omnuh2": 0.01, "mnu": 0},
+    {"recombination_model": "CosmoRec"}, {"dark_energy_model": "nothing"},
+    {"AccuracyBoost": 0, "lmax": 3},
 ]:
     try:
         bp.transfer_functions(case, lmax=10)

@@ -88,7 +88,7 @@ def test_the_mean_estimate_is_the_input(name, fields, masked):
 
 
 def test_local_skies_that_share_no_code_with_the_estimator():
-    """On large angles dT/T = -Phi/3 with Phi = g + f_NL g^2, for g on the last-scattering sphere."""
+    """On large angles dT/T = -Phi/3 with Phi = g + f_NL g^2 at last scattering."""
     ell, t_cmb, amplitude = np.arange(LMAX + 1), 2.7255e6, 1000
     spectrum = np.where(ell > 1, 9 / 25 * 2 * np.pi * 2.1e-9 / np.maximum(ell * (ell + 1), 1), 0)
     b, random, values = bp.compute("local", LMAX, **EXACT), np.random.default_rng(0), []

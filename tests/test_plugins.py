@@ -145,7 +145,8 @@ def test_a_missing_extra_gives_the_install_command(module, extra, call, monkeypa
 def test_the_example_package():
     env = pip_install(shutil.copytree(ROOT / "examples" / "plugin_package", "package"), "site")
     assert bispec("plugins", env=env).stdout.count("bispec-example") == 4
-    checks = "check_shape('running-equilateral'); check_provider('damped'); check_integrator('radial'); check_backend('loop')"
+    checks = "check_shape('running-equilateral'); check_provider('damped'); "
+    checks += "check_integrator('radial'); check_backend('loop')"
     run(sys.executable, "-c", f"from bispec_plugins.testing import *; {checks}", env=env)
     job = [
         "compute",

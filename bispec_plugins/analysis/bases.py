@@ -115,7 +115,7 @@ Basis = SplineModes | LegendreModes
 
 
 def make_basis(name: str, lmax: int, fields: str, order: int | None = None) -> Basis:
-    """Return a basis. `order` is the highest Legendre degree (30), or about the number of splines."""
+    """Return a basis. `order` is the highest Legendre degree, or about the number of splines."""
     if name not in ("spline", "legendre"):
         raise unknown_name("basis", name, ("spline", "legendre"))
     most = MAX_MODES // len(fields) // (2 if name == "legendre" else 1) - 1

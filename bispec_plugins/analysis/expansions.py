@@ -79,8 +79,8 @@ def kept_shares(fisher: Array, names: list[str], *, refuse_below: float = 0) -> 
     for name, share in zip(names, shares):
         if share < refuse_below:
             raise ResolutionError(
-                f"The basis cannot represent {name}: it keeps {share:.1%} of the Fisher information. "
-                "Measure the map again with a higher order."
+                f"The basis cannot represent {name}: it keeps {share:.1%} of the Fisher "
+                "information. Measure the map again with a higher order."
             )
         if share < WANTED_SHARE:
             warnings.warn(

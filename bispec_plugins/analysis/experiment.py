@@ -74,7 +74,7 @@ class Experiment:
                 window[self.lmin :, i] = column(given, field, self.lmin, lmax, "The beams")
             if window.min() < -0.05 or not 0.5 < window[self.lmin :].max() < 1.5:
                 raise InputError("The beam must be b_l itself, near 1 on large angles.")
-        return np.maximum(window, 1e-60)
+        return np.asarray(np.maximum(window, 1e-60))
 
     def noise_spectra(self, lmax: int, fields: str) -> Array:
         """Return N_l of the map in muK^2, shape (lmax + 1, fields)."""

@@ -26,7 +26,7 @@ def fisher_by_lmax(bispectra: Sequence[Modes], whitening: Array, runner: TaskRun
     starts = [
         np.argmax(f.any(axis=1), axis=1) for f in functions
     ]  # splines are zero off their span
-    stops = [f.shape[2] - np.argmax(f.any(axis=1)[:, ::-1], axis=1) for f in functions]
+    stops = [f.shape[2] - np.argmax(f[..., ::-1].any(axis=1), axis=1) for f in functions]
     binomials = central_binomial(np.arange(3 * lmax // 2 + 2))
     nodes, weights = _smallest_multipole_rule(
         int(whitening.any(axis=(1, 2)).argmax()), lmax, bispectra

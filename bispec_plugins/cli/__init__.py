@@ -1,5 +1,7 @@
 """The command `bispec`. Results go to standard output or a file, and all else to standard error."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -61,6 +63,10 @@ def main() -> None:
 
     warnings.showwarning = show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Importing CAMB and numba makes a million lasting objects. Scanning them for garbage, now
+    # and at exit, would take a sixth of a short run.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except BispecError as error:

@@ -187,7 +187,8 @@ def measure(
     simulations: Annotated[
         str | None,
         typer.Option(
-            help="How many Gaussian skies to simulate, or a quoted pattern of your own FITS files.  [default: 160 if needed]"
+            help="How many Gaussian skies to simulate, or a quoted pattern of your own "
+            "FITS files.  [default: 160 if needed]"
         ),
     ] = None,
     seed: Seed = 0,

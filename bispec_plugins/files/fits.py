@@ -43,6 +43,7 @@ def read_sky(path: PathLike, rows: int) -> SkyFile:
     """Read up to `rows` maps, in RING order with NaN for missing pixels, or rows of a_lm."""
     healpy, fits = require("healpy", extra="maps"), require("astropy.io.fits", extra="maps")
     path = existing_file(path, limit_mb=20_000)
+    data: Any
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*truncated.*")

@@ -54,7 +54,7 @@ def read_shape_table(source: Any, *, skip_open: bool) -> ShapeRows:
             )
             raise InputError(f"{where} {listed}: {problem}.")
 
-    refuse(~np.isfinite(columns[:-1]).all(axis=0), "a coordinate is NaN or infinite")
+    refuse(~np.isfinite(columns[:-1].sum(axis=0)), "a coordinate is NaN or infinite")
     has_scale = len(columns) == 4
     alpha, beta = columns[:2]
     k = np.sort(
@@ -76,7 +76,8 @@ def read_shape_table(source: Any, *, skip_open: bool) -> ShapeRows:
     if clash.any():
         refuse(
             clash,
-            f"the same triangle has another value at {places[other[clash][0]]}. S must be symmetric, with one value a triangle",
+            f"the same triangle has another value at {places[other[clash][0]]}. "
+            "S must be symmetric, with one value a triangle",
         )
     return ShapeRows(k[:, first], values[first], quantity, has_scale)
 

@@ -69,7 +69,7 @@ def number(text: str) -> float | None:
 
 
 def literal(text: str) -> bool | int | float | str:
-    """Return the number or truth value that `text` spells, or else the text. Nothing is evaluated."""
+    """Return the number or truth value that `text` spells, or else the text itself."""
     text = text.strip()
     if re.fullmatch(r"[+-]?\d{1,18}", text, re.A):
         return int(text)

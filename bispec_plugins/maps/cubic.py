@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bispec_plugins.arrays import Array, ComplexArray
+from bispec_plugins.arrays import Array, ComplexArray, IntArray
 from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.maps.harmonics import Rings, multiplied
 from bispec_plugins.numerics.splines import fill_symmetric, symmetrise
@@ -65,7 +65,7 @@ class Filters:
         """Return the mean X_b X_c for b >= c, shape (pairs, pixels)."""
         whole, count = self.parts[0], len(self.norms)
 
-        def on(rows: Array) -> Array:
+        def on(rows: IntArray) -> Array:
             rings = Rings(whole.theta[rows], whole.weights[rows], whole.width)
             total = np.zeros((count * (count + 1) // 2, len(rings.areas)), np.float32)
             for alm in simulations:

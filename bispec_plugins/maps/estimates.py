@@ -89,7 +89,8 @@ class Estimate:
     def __str__(self) -> str:
         data = self.as_dict()
         titles = {
-            "fnl": "f_NL", "sigma": "sigma", "fnl_joint": "joint f_NL", "sigma_joint": "joint sigma",
+            "fnl": "f_NL", "sigma": "sigma", "fnl_joint": "joint f_NL",
+            "sigma_joint": "joint sigma",
             "lensing_bias": "lensing bias", "fisher_share": "share kept",
         }  # fmt: skip
         table = text_table(

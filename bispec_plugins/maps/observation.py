@@ -76,7 +76,7 @@ class Observation:
             )
         if nside is not None:
             window = window * harmonics.pixel_window(nside, reach)[:, : len(fields)]
-        variance = None if variance is None else np.where(kept, variance, 0)
+        variance = None if variance is None else np.where(np.asarray(kept), variance, 0)
         return cls(lmax, window, instrument.noise_spectra(reach, fields), kept, variance)
 
     @property
@@ -151,7 +151,8 @@ def check_power(alm: ComplexArray, expected: Array, fsky: float, lmin: int) -> N
         if bad.any():
             at = int(np.argmax(bad * np.abs(np.log(np.maximum(ratio, 1e-300)))))
             raise InputError(
-                f"The sky's {2 * field} power is {ratio[at]:.3g} times the model's at l = {edges[at]} to "
+                f"The sky's {2 * field} power is {ratio[at]:.3g} times the model's "
+                f"at l = {edges[at]} to "
                 f"{edges[at + 1] - 1}. The likely cause: {_likely_cause(ratio, bad)}. To go on "
                 "regardless, pass --force (force=True in Python)."
             )

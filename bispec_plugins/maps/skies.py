@@ -76,7 +76,9 @@ def _load(source: Any, rows: int, what: str) -> SkyFile:
         array = np.ma.atleast_2d(np.ma.asarray(source))
         if array.ndim != 2 or array.dtype.kind not in "biufc" or len(array) > 3:
             raise InputError(f"{what} must be a FITS path, or an array with one row a field.")
-        data = array[:rows].astype(complex if array.dtype.kind == "c" else float).filled(np.nan)
+        data = np.ma.filled(
+            array[:rows].astype(complex if array.dtype.kind == "c" else float), np.nan
+        )
         data[np.abs(data) > 1e29] = np.nan
         sky = SkyFile(data)
     if not np.iscomplexobj(sky.data):

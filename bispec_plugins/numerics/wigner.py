@@ -2,7 +2,8 @@
 
 For even l1 + l2 + l3, inside the triangle of a, b and c,
 
-I^G = (-1)^((l1+l2+l3)/2) pi / (4abc) sum_m [(l1 l2 l3; 0 m -m) / (l1 l2 l3; 0 0 0)] d^l2_m0(t2) d^l3_m0(t3)
+I^G = (-1)^((l1+l2+l3)/2) pi / (4abc)
+      sum_m [(l1 l2 l3; 0 m -m) / (l1 l2 l3; 0 0 0)] d^l2_m0(t2) d^l3_m0(t3)
 
 with cos t2 = (c^2 - a^2 - b^2) / (2ab) and cos t3 = (b^2 - a^2 - c^2) / (2ac).
 """

@@ -31,8 +31,10 @@ _CLASS_PRECISION = re.compile(
     re.X | re.I,
 )
 _CLASS_NEUTRAL = {
-    "fluid_equation_of_state": "clp", "reionization_exponent": 1.5, "varying_fundamental_constants": "none",
-    "c_gamma_over_c_fld": 0.4, "compute damping scale": "no", "compute_damping_scale": "no",
+    "fluid_equation_of_state": "clp", "reionization_exponent": 1.5,
+    "varying_fundamental_constants": "none",
+    "c_gamma_over_c_fld": 0.4,
+    "compute damping scale": "no", "compute_damping_scale": "no",
 }  # fmt: skip
 
 

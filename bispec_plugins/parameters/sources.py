@@ -27,7 +27,8 @@ def resolve(source: Any, overrides: Mapping[str, Any]) -> Resolved:
         return _from_names(source, overrides)
     if "camb" not in sys.modules or not isinstance(source, sys.modules["camb"].CAMBparams):
         raise InputError(
-            f"A cosmology is a preset's name, a dict, a CAMBparams or a path, not {type(source).__name__}."
+            "A cosmology is a preset's name, a dict, a CAMBparams or a path, "
+            f"not {type(source).__name__}."
         )
     if overrides:
         raise InputError("Set the parameters on the CAMBparams itself, not as overrides.")

@@ -116,7 +116,7 @@ class LineOfSight(Transfer):
                 sum_over_distance(table, k[part], self.chi[live], source, out[part])
         ell = ells.astype(float)
         spin = np.array([np.ones_like(ell), np.sqrt((ell - 1) * ell * (ell + 1) * (ell + 2))])
-        return delta.transpose(0, 2, 1) * spin[: len(self.fields), :, None]
+        return np.asarray(delta.transpose(0, 2, 1) * spin[: len(self.fields), :, None])
 
     @cached_property
     def _splines(self) -> list["scipy.interpolate.BSpline"]:

@@ -27,7 +27,7 @@ class RadialGrid:
 def radial_grid(
     transfer: Transfer, frequencies: tuple[float, float], *, boost: float, k_share: float
 ) -> RadialGrid:
-    """Return the rules for a shape whose phase turns by frequencies[0] + frequencies[1] k an e-fold.
+    """Return the rules for a shape with these `KnotDensity.frequencies`.
 
     At a distance d from the sources, Delta_l(k) j_l(k r) oscillates as cos(k d), so only
     k < reach / d counts. Fading out the rest prevents aliasing, lets the radial step grow
@@ -66,7 +66,7 @@ def radial_grid(
 def node_multipoles(
     transfer: Transfer, lmax: int, frequencies: tuple[float, float], *, boost: float
 ) -> IntArray:
-    """Return the multipoles between which b is interpolated: at least eight, up to `lmax` or more."""
+    """Return the multipoles between which b is interpolated: eight or more, reaching `lmax`."""
     per_efold, shift = frequencies
     acoustic = 0.6 * (transfer.tau0 - transfer.r_star)
     per_unit = (acoustic + shift / 1.3) / transfer.r_star

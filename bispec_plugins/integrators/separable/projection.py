@@ -27,7 +27,7 @@ def radial_filters(
     first, values = band
     n_fields, n_functions = len(transfer.fields), int(first.max()) + values.shape[1]
     k_end = np.minimum(grid.k_cut, grid.k_max)
-    table = bessel_table(ells, max(np.max(k_end * grid.r), transfer.k_max * transfer.tau0))
+    table = bessel_table(ells, max(float(np.max(k_end * grid.r)), transfer.k_max * transfer.tau0))
 
     def transfer_rows(part: IntArray) -> Array:
         return transfer.evaluate(ells, grid.k[part]).transpose(2, 0, 1).astype(np.float32)

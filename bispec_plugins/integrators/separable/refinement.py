@@ -1,4 +1,4 @@
-"""Compute b, check it against a finer computation at other multipoles, and refine what falls short."""
+"""Compute b, check it by a finer computation at other multipoles, and refine what falls short."""
 
 import dataclasses
 import itertools
@@ -153,7 +153,8 @@ class _Refinement:
         ells = node_multipoles(job.transfer, job.lmax, self.frequencies, boost=level.multipoles)
         if len(ells) > self.limits.max_multipoles:
             raise self.refusal(
-                f"it needs {len(ells)} multipoles, and max_multipoles is {self.limits.max_multipoles}"
+                f"it needs {len(ells)} multipoles, and "
+                f"max_multipoles is {self.limits.max_multipoles}"
             )
         b = SplineCube(ells, self.cube(level, ells))
         coarse = node_multipoles(job.transfer, job.lmax, (0.0, 0.0), boost=1.0)

@@ -39,7 +39,7 @@ def shared_mapper(runner: TaskRunner, legs: Legs) -> Mapper:
 def integrate_triples(
     job: Job, rule: Rule, points: Callable[[Array], Array], max_hours: float
 ) -> TripleValues:
-    """Apply `rule` to each triple and mix of fields. `points(l)` is its typical number of points."""
+    """Apply `rule` to each triple and mix of fields. It takes about `points(l)` points."""
     # The cost goes as 1 / (what the transfer functions leave of rtol)^2, so finer ones pay.
     transfer = job.transfer_at(0.7 * job.rtol)
     setting = Setting.of(job.shape, transfer, job.amplitude)

@@ -47,7 +47,7 @@ class TransferRows:
         row = np.nan_to_num(spline(dense, extrapolate=False))
         row[1:-1] -= np.diff(row, 2) / 12  # undoes the mean error of linear interpolation
         row[: np.argmax(np.abs(row) > 1e-6 * np.abs(row).max())] = 0
-        return row.astype(np.float32)
+        return np.asarray(row, dtype=np.float32)
 
 
 def transfer_moments(
@@ -139,7 +139,7 @@ class Integrand:
         live = moments.any(axis=1)
         moments[live] *= geometric_integral(self.triple, *sides[:, live])[:, None]
         factor = setting.amplitude * (2 / np.pi) ** 3 * self.gain[:, None]
-        return factor * moments.reshape(len(live), len(self.gain), -1)
+        return np.asarray(factor * moments.reshape(len(moments), len(self.gain), -1))
 
     def __call__(self, sides: Array) -> Array:
         """Return the columns at sides (3, n) with a + b + c = 2: shape (n, columns)."""

@@ -25,7 +25,7 @@ _DEGREE = np.maximum.outer(np.arange(ORDER), np.arange(ORDER))
 
 
 def initial_cells(legs: Sequence[tuple[int, int]], smallest_ratio: float, side: int) -> Array:
-    """Return about side x side cells on each patch, but only one of patches that symmetry equates."""
+    """Return side x side/2 cells a patch, and only one of the patches that symmetry equates."""
     views = [tuple(sorted(zip(ordering.tolist(), legs))) for ordering in ORDERINGS]
     copies = Counter(views)
     # Cells shrink towards equal sides, where the phase varies fastest.
@@ -93,7 +93,7 @@ def _roughness(terms: Array) -> Array:
 
 
 def wave_slopes(sides: Array, triple: tuple[int, int, int]) -> Array:
-    """Return how far the integrand's main wave turns in half a cell: shape (2, cells, ORDER, ORDER).
+    """Return how far the main wave turns in half a cell: shape (2, cells, ORDER, ORDER).
 
     I^T and I^G each go as cos(Phi), so their product has a wave e^(2i Phi) as large as its mean.
     Phi is stationary at the x where the triangle x (a, b, c), tilted, projects onto the triangle
@@ -123,4 +123,4 @@ def _projection_depths(sides: Array, triple: tuple[int, int, int]) -> Array:
     square, cross = np.maximum(heron(k2, k2), 1e-14), heron(k2, l2)
     x2 = (cross + np.sqrt(np.maximum(cross**2 - square * heron(l2, l2), 0))) / square
     depths = np.sqrt(np.maximum(x2 * k2 - l2, 0))
-    return np.where(depths == depths.max(axis=0), depths, -depths)
+    return np.asarray(np.where(depths == depths.max(axis=0), depths, -depths))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bispec_plugins.arrays import Array
+from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.contracts import Job
 from bispec_plugins.errors import InputError
 from bispec_plugins.integrators.triangle.driver import Mapper, integrate_triples
@@ -39,7 +39,7 @@ class TrapezoidIntegrator:
         """Return b, its error and its scale."""
         N, legs = self.N, integrand.legs
 
-        def row_sums(rows: Array) -> Array:
+        def row_sums(rows: IntArray) -> Array:
             # 1 - a, 1 - b and 1 - c are the barycentric coordinates.
             i = np.repeat(rows, N + 1 - rows)
             j = np.concatenate([np.arange(N + 1 - row) for row in rows])
