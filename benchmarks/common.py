@@ -24,27 +24,25 @@ def seconds(function, repeats=1):
     return min(times)
 
 
+# A child starts with its parent's peak memory, so a small process stands between.
+_METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print("\\n", time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def process(command, **environment):
     """Run a command with an empty cosmology cache. Return its seconds, peak GB and output."""
     with tempfile.TemporaryDirectory() as cache:
-        start = time.perf_counter()
         env = os.environ | {"BISPEC_CACHE": cache} | environment
-        child = subprocess.Popen(
-            list(map(str, command)),
-            env=env,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            text=True,
-        )
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"failed: {command}")
-    return (
-        time.perf_counter() - start,
-        usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6),
-        output,
-    )
+        metered = [sys.executable, "-c", _METER, *map(str, command)]
+        done = subprocess.run(metered, env=env, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    output, wall, memory = f"- {done.stdout}".rsplit(maxsplit=2)
+    return float(wall), int(memory) / (1e9 if sys.platform == "darwin" else 1e6), output[2:]
 
 
 def python(code, **environment):

@@ -142,18 +142,17 @@ def triangle():
         b = bp.compute("dbi", triples=[triple], integrator=integrator, progress=False)
         return time.perf_counter() - start, abs(b(*triple) - value) / scale, b.error
 
-    fast, miss, _ = attempt("adaptive")
-    report("`adaptive` at (1000, 1000, 1000)", f"{fast:.1f} s, off by {miss:.2%}")
-    for size in (750, 1500, 2250, 3000, 4500, 6000, 9000):
+    fast, miss, _ = min(attempt("adaptive") for _ in range(3))
+    report("`adaptive` at (1000, 1000, 1000)", f"{fast:.2f} s, off by {miss:.2%}")
+    for size in (750, 1000, 1500, 2250, 3000, 4500, 6000):
         with warnings.catch_warnings(action="ignore"):
             slow, miss, error = attempt(bp.integrator("trapezoid", N=size))
-        verdict = ("5x", slow > 5 * fast) if error <= 0.01 else ()
         report(
             f"`trapezoid`, N = {size}",
             f"{slow / fast:.1f}x as long, off by {miss:.2%}, own estimate {error:.1%}",
-            *verdict,
+            *(("5x", slow > 5 * fast) if miss <= 0.01 else ()),
         )
-        if verdict:
+        if error <= 0.01:
             break
 
 

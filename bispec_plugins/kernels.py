@@ -105,10 +105,10 @@ class TriangleKernel:
             _, self.cells = AdaptiveIntegrator(initial_grid, depth).refine(
                 self._integrand, rtol, mapper
             )
-            self.sides, self.weights = mesh.gauss_rule(self.cells)
+            self._rule = mesh.Rule.of(self.cells, self._integrand.triple)
+            self.sides = self._rule.sides
             parts = np.array_split(self.sides, 1 + len(self.cells) // 48, axis=1)
             self._kernel = np.concatenate(mapper(self._integrand.kernel, parts, "kernel"))
-        self._slopes = mesh.wave_slopes(self.sides, self._integrand.triple)
 
     def __call__(self, shape: Any) -> float:
         """Return b in muK^3, with a warning if this mesh misses rtol for this shape."""
@@ -116,9 +116,9 @@ class TriangleKernel:
 
     def evaluate(self, shape: Any) -> tuple[float, float]:
         """Return b and its estimated error, in muK^3."""
-        terms = self.weights[:, None] * self._columns(shape)
-        value, truncation, scale = Integrand.summarise(terms.sum(axis=0))
-        error = total_error(mesh.cell_errors(terms[:, 0], self._slopes), truncation)
+        sums = self._rule.sums(self._columns(shape))
+        value, truncation, scale = Integrand.summarise(sums[:, 1:].sum(axis=0))
+        error = total_error(sums[:, 0], truncation)
         error += self._integrand.setting.rows.transfer.error * scale
         if error > self.rtol * scale:
             warnings.warn(

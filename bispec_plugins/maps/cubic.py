@@ -8,9 +8,10 @@ import numpy as np
 from bispec_plugins.arrays import Array, ComplexArray, IntArray
 from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.maps.harmonics import Rings, multiplied
+from bispec_plugins.numerics.jit import kernel
 from bispec_plugins.numerics.splines import fill_symmetric, symmetrise
 
-_PIXELS = 4096
+_PIXELS = 1056
 """Pixels at a time: few enough for the cache, and for sums in single precision."""
 _PAIR_MAP_BYTES = 8e8
 
@@ -95,14 +96,41 @@ class Filters:
 def triple_products(maps: Array, areas: Array) -> Array:
     """Return sum_pixels area X_a X_b X_c, computing each set of three once."""
     count = len(maps)
-    cube, sums = np.zeros((count,) * 3), np.zeros((count,) * 3, np.float32)
-    pairs = np.empty((count, _PIXELS), np.float32)
-    for start in range(0, maps.shape[1], _PIXELS):
-        block = np.ascontiguousarray(maps[:, start : start + _PIXELS])
-        weighted = block * areas[start : start + _PIXELS].astype(np.float32)
-        for b in range(count):
-            product = np.multiply(weighted[b], block[: b + 1], out=pairs[: b + 1, : block.shape[1]])
-            np.matmul(block[b:], product.T, out=sums[b:, b, : b + 1])
-        cube += sums
+    padded = np.zeros((count + 4,) * 3)
+    _add_triple_products(maps, areas.astype(np.float32), padded)
+    cube = padded[:count, :count, :count].transpose(2, 0, 1).copy()
     fill_symmetric(cube)
     return cube
+
+
+@kernel
+def _add_triple_products(maps: Array, areas: Array, out: Array) -> None:
+    """Add to out[b, c, a] for a >= b >= c.
+
+    The matrices are too thin for BLAS, so this keeps a 3 x 4 block of sums in registers.
+    """
+    count, pixels = maps.shape
+    x, pairs = np.zeros((count + 4, _PIXELS), np.float32), np.zeros((3, _PIXELS), np.float32)
+    for start in range(0, pixels, _PIXELS):
+        size = min(_PIXELS, pixels - start)
+        area = areas[start : start + size]
+        for a in range(count):
+            row = maps[a, start : start + size]
+            for i in range(size):
+                x[a, i] = row[i]
+        for b in range(count):
+            for c in range(0, b + 1, 3):
+                for j in range(3):
+                    for i in range(size):
+                        pairs[j, i] = area[i] * x[b, i] * x[c + j, i]
+                for a in range(b, count, 4):
+                    s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = u0 = u1 = u2 = u3 = np.float32(0)
+                    for i in range(size):
+                        p, q, r = pairs[0, i], pairs[1, i], pairs[2, i]
+                        x0, x1, x2, x3 = x[a, i], x[a + 1, i], x[a + 2, i], x[a + 3, i]
+                        s0, s1, s2, s3 = s0 + p * x0, s1 + p * x1, s2 + p * x2, s3 + p * x3
+                        t0, t1, t2, t3 = t0 + q * x0, t1 + q * x1, t2 + q * x2, t3 + q * x3
+                        u0, u1, u2, u3 = u0 + r * x0, u1 + r * x1, u2 + r * x2, u3 + r * x3
+                    sums = (s0, s1, s2, s3, t0, t1, t2, t3, u0, u1, u2, u3)
+                    for j in range(12):
+                        out[b, c + j // 4, a + j % 4] += sums[j]

@@ -38,7 +38,7 @@ class AdaptiveIntegrator:
             return self.refine(integrand, job.rtol, mapper)[0]
 
         def points(ell: Array) -> Array:
-            needed = np.minimum(5e3 + 4 * ell**2, 150 / job.rtol**2)
+            needed = np.minimum(5e3 + 4 * ell**2, 50 / job.rtol**2)
             start = 100 * self.initial_grid**2
             return np.asarray(np.clip(needed, start, start * 4**self.depth))
 
@@ -53,12 +53,8 @@ class AdaptiveIntegrator:
         random = np.random.default_rng(np.ravel(integrand.legs))
 
         def measure(part: Array) -> Array:
-            sides, weights = mesh.gauss_rule(part)
-            terms = weights[:, None] * integrand(sides)
-            sums = terms.reshape(len(part), mesh.ORDER**2, -1).sum(axis=1)
-            return np.column_stack(
-                [mesh.cell_errors(terms[:, 0], mesh.wave_slopes(sides, integrand.triple)), sums]
-            )
+            rule = mesh.Rule.of(part, integrand.triple)
+            return rule.sums(integrand(rule.sides))
 
         def measure_all(new: Array) -> Array:
             parts = np.array_split(new, -(-len(new) // _CELLS_PER_TASK))

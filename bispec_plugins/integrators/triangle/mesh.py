@@ -8,10 +8,11 @@ corner, and the angle makes the oscillations even up to the edge.
 import itertools
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from bispec_plugins.arrays import Array
+from bispec_plugins.arrays import Array, BoolArray
 
 ORDER = 8
 ORDERINGS = np.array(list(itertools.permutations(range(3))))
@@ -19,6 +20,10 @@ ORDERINGS = np.array(list(itertools.permutations(range(3))))
 PATCH, COPIES, DEPTH, LOW, HIGH = 0, 1, 2, slice(3, 5), slice(5, 7)
 """The columns of an array of cells. LOW and HIGH hold the corners (x, y)."""
 
+_PAIRING = 10.0
+"""Points are paired where the wave turns by more than this in half a cell."""
+_RESIDUE = 0.1
+"""The share of the wave that pairs are taken to leave."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
 _MODES = np.polynomial.legendre.legvander(_NODES, ORDER - 1) * np.sqrt(2 * np.arange(ORDER) + 1)
 _DEGREE = np.maximum.outer(np.arange(ORDER), np.arange(ORDER))
@@ -67,20 +72,56 @@ def sides_at(patch: Array, x: Array, y: Array) -> tuple[Array, Array]:
     return np.take_along_axis(ordered, choice, axis=0), ordered[1] ** 3 * ratio**2 * np.sin(y)
 
 
-def gauss_rule(cells: Array) -> tuple[Array, Array]:
-    """Return the sides (3, n) and weights (n) of the Gauss points, ORDER^2 a cell."""
-    half = (cells[:, HIGH] - cells[:, LOW]) / 2
-    x, y = np.moveaxis((cells[:, LOW] + half)[..., None] + half[..., None] * _NODES, 1, 0)
-    sides, jacobian = sides_at(cells[:, PATCH, None, None], x[:, :, None], y[:, None, :])
-    area = cells[:, COPIES] * half.prod(axis=1)
-    weights = jacobian * area[:, None, None] * np.outer(_WEIGHTS, _WEIGHTS)
-    return sides.reshape(3, -1), weights.ravel()
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """ORDER^2 Gauss points on each of some cells.
 
+    Where a cell holds more turns of the main wave than its points can follow, each point is
+    replaced by two, half a period apart. Their mean is the smooth part, without the wave.
+    """
 
-def cell_errors(terms: Array, slopes: Array) -> Array:
-    """Return each cell's standard error, from the terms of its Gauss sum and `wave_slopes`."""
-    terms = terms.reshape(-1, ORDER, ORDER)
-    return np.maximum(_roughness(terms), _aliasing(terms, slopes))
+    sides: Array
+    """Shape (3, n): one point for each Gauss point, and then the partners of those in pairs."""
+    weights: Array
+    slopes: Array
+    paired: BoolArray
+
+    @classmethod
+    def of(cls, cells: Array, triple: tuple[int, int, int]) -> "Rule":
+        half = (cells[:, HIGH] - cells[:, LOW]).T[..., None, None] / 2
+        xy = cells[:, LOW].T[..., None, None] + half * (
+            1 + np.array(np.meshgrid(_NODES, _NODES, indexing="ij"))[:, None]
+        )
+        patch = cells[:, PATCH, None, None]
+        sides, jacobian = sides_at(patch, *xy)
+        weights = (
+            jacobian
+            * cells[:, COPIES, None, None]
+            * half.prod(axis=0)
+            * np.outer(_WEIGHTS, _WEIGHTS)
+        )
+        slopes = _wave_slopes(sides, triple)
+        squares = np.sum(slopes**2, axis=0)
+        paired = np.min(squares, axis=(1, 2)) > _PAIRING**2
+        shift = (half * np.pi / 2 * slopes)[:, paired] / squares[paired]
+        sides[:, paired], partners = (
+            sides_at(patch[paired], *xy[:, paired] + s)[0] for s in (shift, -shift)
+        )
+        return cls(
+            np.hstack([sides.reshape(3, -1), partners.reshape(3, -1)]), weights, slopes, paired
+        )
+
+    def sums(self, values: Array) -> Array:
+        """Return each cell's standard error and its sums, from columns of values at `sides`."""
+        first, partners = np.split(values, [self.weights.size])
+        first = first.reshape(*self.weights.shape, -1).copy()
+        partners = partners.reshape(-1, *first.shape[1:])
+        wave = np.abs(first[..., 0])
+        wave[self.paired] = _RESIDUE * (wave[self.paired] + np.abs(partners[..., 0])) / 2
+        first[self.paired] = (first[self.paired] + partners) / 2
+        terms = self.weights[..., None] * first
+        errors = np.maximum(_roughness(terms[..., 0]), _aliasing(self.weights * wave, self.slopes))
+        return np.column_stack([errors, terms.sum(axis=(1, 2))])
 
 
 def _roughness(terms: Array) -> Array:
@@ -92,14 +133,13 @@ def _roughness(terms: Array) -> Array:
     return np.asarray(np.sqrt(noise) * np.minimum(1, 2 * noise / np.maximum(lower, 1e-300)))
 
 
-def wave_slopes(sides: Array, triple: tuple[int, int, int]) -> Array:
+def _wave_slopes(sides: Array, triple: tuple[int, int, int]) -> Array:
     """Return how far the main wave turns in half a cell: shape (2, cells, ORDER, ORDER).
 
     I^T and I^G each go as cos(Phi), so their product has a wave e^(2i Phi) as large as its mean.
     Phi is stationary at the x where the triangle x (a, b, c), tilted, projects onto the triangle
     of multipoles. With z_i the signed depths of its sides, d(Phi) = sum z_i d(ln side_i).
     """
-    sides = sides.reshape(3, -1, ORDER, ORDER)
     steps = np.gradient(np.log(sides), _NODES, _NODES, axis=(2, 3))
     return np.asarray(2 * np.sum(_projection_depths(sides, triple) * np.array(steps), axis=1))
 
