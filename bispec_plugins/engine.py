@@ -17,7 +17,7 @@ from bispec_plugins.cosmology import Cosmology, resolve_cosmology
 from bispec_plugins.digest import digest
 from bispec_plugins.errors import AccuracyWarning, InputError, PluginError, ResolutionError
 from bispec_plugins.files.atomic import PathLike
-from bispec_plugins.primordial import BoundShape, Shape, triangle_grid
+from bispec_plugins.primordial import BoundShape, Shape, sample_triangles, triangle_grid
 from bispec_plugins.runner import Runner, running
 from bispec_plugins.samples import MultipoleGrid, Samples, TripleValues
 from bispec_plugins.shape_sources import resolve_shape
@@ -70,6 +70,8 @@ def compute(
         universe = workers.once(lambda: resolve_cosmology(cosmology))
         bound = BoundShape(model, universe.relative_power)
         bound.check()
+        if workers.is_root and model.rival is None:  # a table reports on its own range
+            _warn_if_uneven(bound, lmax)
         inputs: dict[str, Any] = {
             "shape": describe_shape(bound),
             "cosmology": universe.as_dict(),
@@ -163,6 +165,21 @@ def package_versions(*extra: str | None) -> dict[str, str]:
         except PackageNotFoundError:
             continue
     return versions
+
+
+def _warn_if_uneven(shape: BoundShape, lmax: int) -> None:
+    """Errors have a floor set by the typical |S|, which says little where S is far smaller."""
+    sides = sample_triangles(32, squeeze=0.4)
+    scales = np.geomspace(2, lmax, 8)[:, None] / 14000 * np.linspace(0.7, 1.4, 32)
+    smallest = np.abs(shape(*(sides / sides.mean(axis=0))[:, None] * scales)).mean(axis=1).min()
+    if smallest < shape.size / 300:
+        warnings.warn(
+            f"On some of these scales, {shape.shape.label} is only {smallest / shape.size:.1g} of "
+            "its typical size. There rtol does not bound the error relative to b: see "
+            "b.uncertainty. If this function is B_zeta, multiply it by (k1 k2 k3)^2 to get S.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
 def _solve(source: Provider, cosmology: Cosmology, lmax: int, fields: str, rtol: float) -> Transfer:

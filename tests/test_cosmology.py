@@ -185,6 +185,7 @@ def test_files_as_people_save_them():
         ("a.ini", CLASS_INI + "Pk_ini_type = external_Pk\ncommand = touch ran", "not supported"),
         ("a.yaml", "params:\n  H0: \"lambda x: open('ran', 'w')\"", "none is evaluated"),
         ("a.yaml", "H0: !!python/object/apply:open [ran, w]", "not plain YAML"),
+        ("a.yaml", "H0: 70\ntau:", "tau has no value"),
         ("a.yaml", "H0: 70\nH0: 71", "twice"),
         ("a.yaml", "params:\n  ns: {prior: {min: 0, max: 2}}", "prior but no value"),
     ],
@@ -193,6 +194,12 @@ def test_bad_files(name, text, message):
     with pytest.raises(bp.InputError, match=message):
         from_file(name, text)
     assert not Path("ran").exists()
+
+
+def test_blank_settings_warn_and_overrides_ignore_case():
+    with pytest.warns(bp.BispecWarning, match="line 9: tau_reio has no value"):
+        from_file("c.ini", CLASS_INI + "tau_reio =\n")
+    assert bp.resolve_cosmology(h0=70) == bp.resolve_cosmology({"H0": 70})
 
 
 def test_cobaya_input():

@@ -89,11 +89,11 @@ def test_local_matches_cambs_own_bispectrum_in_another_cosmology():
 def test_polarized_lensing_matches_cambs():
     triple, columns = camb_slice("planck2018", 450, 10, 4, do_lensing_bispectrum=True)
     spectra = model_spectra(bp.resolve_cosmology(), 250)
-    potential = spectra.potential * (np.arange(251) == 10)[:, None]  # CAMB has it on l1 alone
-    ours, apart = lensing_modes(Spectra(spectra.signal, potential), "TE"), triple[1] > 10
+    # CAMB drops C^(T phi) above l = 300 and C^(E phi) above l = 40.
+    potential = spectra.potential * (np.arange(251)[:, None] <= [300, 40])
+    ours = lensing_modes(Spectra(spectra.signal, potential), "TE")
     for fields, theirs in columns.items():
-        miss = np.abs(ours(*triple, fields) - theirs)[apart]
-        assert miss.max() < 0.01 * np.abs(theirs[apart]).max(), fields
+        assert np.abs(ours(*triple, fields) - theirs).max() < 0.01 * np.abs(theirs).max(), fields
 
 
 def fisher_cases():

@@ -111,6 +111,11 @@ def test_bad_shapes_are_refused_before_any_long_work(function, message, monkeypa
         bp.compute(function)
 
 
+def test_b_zeta_given_as_a_shape_warns():
+    with pytest.warns(bp.AccuracyWarning, match="If this function is B_zeta"):
+        bp.compute(lambda a, b, c: (a * b) ** -3 + (b * c) ** -3 + (a * c) ** -3, lmax=30)
+
+
 def test_registering_again_replaces_the_shape(monkeypatch):
     monkeypatch.setattr(registry(), "plugins", registry().plugins.copy())
     values = []

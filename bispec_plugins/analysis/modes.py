@@ -29,8 +29,10 @@ class Modes:
     def of(cls, b: Bispectrum, lmax: int, fields: str) -> "Modes":
         """Return a computed bispectrum, whose splines in l are such modes already."""
         if not isinstance(b.samples, MultipoleGrid) or b.lmax < lmax or fields not in b.fields:
+            held = f"up to l = {b.lmax}" if b.triples is None else "at listed triples"
             raise InputError(
-                f"The whole bispectrum for {fields} up to l = {lmax} is needed, not {b}."
+                f"The bispectrum of {b.label} holds {b.fields} {held}, and all of {fields} up to "
+                f"l = {lmax} is needed. Compute that, or lower lmax."
             )
         cube = b.samples.b
         used = slice(None, None, len(b.fields) // len(fields))

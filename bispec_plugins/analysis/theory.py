@@ -69,7 +69,8 @@ class Theory:
             )  # fmt: skip
         elif template.cosmology != self.cosmology:
             raise InputError(
-                f"{template} was computed for another cosmology. Give that one as cosmology."
+                f"The bispectrum of {template.label} was computed for another cosmology than "
+                "this analysis has. Use one cosmology for both, or give the shape itself."
             )
         return Modes.of(template, self.lmax, self.fields)
 

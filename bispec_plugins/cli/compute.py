@@ -37,7 +37,7 @@ def compute(
     ] = None,
     triples: TriplesFile = None,
     line: Annotated[
-        int | None, typer.Option(metavar="STEP", help="Only (l, l, l), in these steps.")
+        int | None, typer.Option(metavar="STEP", help="Only (l, l, l) for even l, in these steps.")
     ] = None,
     slices: Annotated[
         list[int] | None,
@@ -63,6 +63,8 @@ def compute(
 ) -> None:
     """Compute the reduced bispectrum of a shape, in muK^3 for f_NL = 1."""
     with o.job(backend, backend_option, output, plot, overwrite=overwrite) as workers:
+        if output and output.suffix.lower() not in (".h5", ".hdf5", ".hdf", ".csv"):
+            raise InputError(f"{output} must end in .h5 or .csv. For a picture, use --plot.")
         if plot:
             from bispec_plugins.plots import figures
 

@@ -20,13 +20,15 @@ class Ini:
     """The file and line of each key."""
     stray: list[tuple[str, str]]
     """The place and first word of each line that is neither a setting nor a comment."""
+    blank: list[tuple[str, str]]
+    """The place and key of each setting without a value."""
 
 
 def read_ini(path: Path, parents: tuple[Path, ...] = ()) -> Ini:
     """Read a file. As in CAMB, DEFAULT(other) fills in what is not set, and INCLUDE(other) adds."""
     if path.resolve() in parents or len(parents) > 20:
         raise InputError(f"{path} includes itself, or the includes nest too deeply.")
-    ini, defaults = Ini({}, {}, []), []
+    ini, defaults = Ini({}, {}, [], []), []
     for n, raw in enumerate(read_lines(path, limit_mb=LIMIT_MB), 1):
         line, place = re.split(r"#|^\s*[;!]|\s[;!]", raw)[0].strip(), f"{path}, line {n}"
         if line == "END":
@@ -34,6 +36,7 @@ def read_ini(path: Path, parents: tuple[Path, ...] = ()) -> Ini:
         if include := _INCLUDE.fullmatch(line):
             other = read_ini(path.parent / include[2].strip(" '\""), (*parents, path.resolve()))
             ini.stray.extend(other.stray)
+            ini.blank.extend(other.blank)
             if include[1].upper() == "DEFAULT":
                 defaults.append(other)
             else:
@@ -43,7 +46,9 @@ def read_ini(path: Path, parents: tuple[Path, ...] = ()) -> Ini:
             key, _, value = line.partition("=")
             if value := value.strip(" \t'\""):
                 _set(ini, " ".join(key.split()).strip("'\""), value, place)
-        elif line and not line.endswith("="):
+        elif line.endswith("="):
+            ini.blank.append((place, line.strip("= \t")))
+        elif line:
             ini.stray.append((place, re.split(r"[\s:,;]", line)[0]))
     for other in defaults:
         for key in other.values.keys() - ini.values.keys():

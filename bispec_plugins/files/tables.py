@@ -16,6 +16,8 @@ from bispec_plugins.triples import LMAX_LIMIT
 MAX_ROWS = 1_000_000
 MAX_MEGABYTES = 150
 _COMMENT = re.compile(r"\"?(#|%|!|//)")
+_ERROR_CELL = re.compile(r"#(?=N/A|NAME\?|[A-Z/0]{3,8}!)")
+"""The '#' of a spreadsheet's error value, which starts no comment."""
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
@@ -102,7 +104,9 @@ def plain_name(cell: str) -> str:
 
 def read_table(path: PathLike) -> TextTable:
     """Read a table of up to MAX_ROWS rows. Text may stand above the data, but not inside it."""
-    lines = [line.strip(" ") for line in read_lines(path, limit_mb=MAX_MEGABYTES)]
+    lines = [
+        _ERROR_CELL.sub("", line).strip(" ") for line in read_lines(path, limit_mb=MAX_MEGABYTES)
+    ]
     content = [
         (n, line)
         for n, line in enumerate(lines, 1)

@@ -161,6 +161,8 @@ def check_power(alm: ComplexArray, expected: Array, fsky: float, lmin: int) -> N
 def _likely_cause(ratio: Array, bad: BoolArray) -> str:
     if ratio.min() > 1e5 or ratio.max() < 1e-4:
         return "a wrong unit (K, mK and uK differ by factors of 1e6 in power)"
+    if ratio[-1] < 1e-6:
+        return "a sky that ends below this lmax"
     if ratio[-1] < 1 and bad[-1] and ratio[-1] < 0.8 * ratio[0]:
         return "a beam wider than the one given, or less noise than was given"
     if ratio[-1] > 1 and bad[-1] and ratio[-1] > 2 * ratio[0]:

@@ -39,16 +39,16 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def state_from_names(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the CAMB state of `values`. Missing parameters are those of planck2018."""
+def state_from_names(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the CAMB state of planck2018, changed by each dict of parameters in turn."""
     import camb
 
     spellings = {name.lower(): name for name in physical_names()}
-    if len({name.lower() for name in values}) < len(values):
-        raise InputError(f"Two of {', '.join(values)} differ only in case. Keep one.")
-    values = merge(
-        PRESETS["planck2018"], {spellings.get(k.lower(), k): v for k, v in values.items()}
-    )
+    values: dict[str, Any] = PRESETS["planck2018"]
+    for layer in layers:
+        if len({name.lower() for name in layer}) < len(layer):
+            raise InputError(f"Two of {', '.join(layer)} differ only in case. Keep one.")
+        values = merge(values, {spellings.get(k.lower(), k): v for k, v in layer.items()})
     for group in _ALTERNATIVES:
         if len(given := sorted(group & values.keys())) > 1:
             raise InputError(f"{' and '.join(given)} set the same thing. Give one of them.")
@@ -60,7 +60,12 @@ def state_from_names(values: Mapping[str, Any]) -> dict[str, Any]:
             if name in physical:
                 check_value(name, value)
             elif name not in settings:
-                raise unknown_name("cosmological parameter", name, physical)
+                raise unknown_name(
+                    "cosmological parameter",
+                    name,
+                    physical,
+                    " This cosmology takes the names of camb.set_params.",
+                )
         kept = {name: value for name, value in values.items() if name in physical}
         if "omnuh2_active" in kept:
             kept["mnu"] = None

@@ -32,6 +32,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
     entries = _mapping(document.get("params", document), path)
     sampled, formulas = [], {}
     for name, entry in entries.items():
+        if entry is None and "params" not in document:  # for Cobaya, it marks a derived one
+            raise InputError(f"{path}: {name} has no value. Give one, or remove the line.")
         if isinstance(entry, Mapping):
             if "value" not in entry and "prior" in entry:
                 sampled.append(name)

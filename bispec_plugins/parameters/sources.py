@@ -2,15 +2,16 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.errors import BispecWarning, InputError, unknown_name
 from bispec_plugins.files.ini import read_ini
 from bispec_plugins.files.text import literal
 from bispec_plugins.parameters import camb_ini, class_names
-from bispec_plugins.parameters.camb_names import PRESETS, merge, state_from_names
+from bispec_plugins.parameters.camb_names import PRESETS, state_from_names
 from bispec_plugins.parameters.camb_state import read_state
 from bispec_plugins.parameters.cobaya import read_yaml
 
@@ -39,7 +40,7 @@ def _from_names(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Reso
     values = {str(name): value for name, value in values.items()}
     of_class = [name for name in values if class_names.is_class_name(name)]
     if not of_class:
-        return "camb", state_from_names(merge(values, overrides))
+        return "camb", state_from_names(values, overrides)
     if of_camb := [name for name in values if name in PRESETS["planck2018"] and name != "H0"]:
         raise InputError(
             f"{of_class[0]} is CLASS's name and {of_camb[0]} is CAMB's. Use one code's names."
@@ -57,6 +58,11 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> Resolved:
     for place, word in ini.stray:  # both codes would skip such a line in silence
         if word.lower().removesuffix("(1)") in known:
             raise InputError(f"{place}: write '{word} = value'. A YAML file must end in .yaml.")
+    for place, key in ini.blank:
+        if key.lower().removesuffix("(1)") in known - {"nu_mass_degeneracies", "wafile"}:
+            warnings.warn(
+                f"{place}: {key} has no value, so its default is used.", BispecWarning, stacklevel=2
+            )
     names = {name.lower() for name in ini.values}
     if not names & known:
         raise InputError(f"{path} sets no cosmological parameter of CAMB or CLASS.")
