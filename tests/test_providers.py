@@ -96,7 +96,7 @@ def test_a_table_on_cambs_own_grids():
         computed(lmax=800),
     )
     ells = spread_triples(800, 20).T
-    assert np.max(np.abs(b(*ells) - direct(*ells)) / direct.scale(*ells)) < 0.01
+    assert np.max(np.abs(b(*ells) - direct(*ells)) / direct.scale(*ells)) < b.error
 
 
 def test_transfer_format_version_1_opens():
