@@ -54,9 +54,9 @@ def camb_slice(cosmology, lmax, base, delta, **switches):
     params = bp.resolve_cosmology(cosmology).camb_params()
     params.set_for_lmax(lmax, lens_potential_accuracy=0, lens_output_margin=100, max_eta_k=2500)
     params.Accuracy.lSampleBoost = 50
-    # At CAMB's defaults, E from reionization is off by more than 1% near a zero of b.
-    params.Accuracy.lAccuracyBoost = params.Accuracy.SourcekAccuracyBoost = 3
     params.DoLensing = switches["do_lensing_bispectrum"]
+    if not params.DoLensing:  # at its defaults, CAMB's E is off by over 1% near a zero of b
+        params.Accuracy.lAccuracyBoost = params.Accuracy.SourcekAccuracyBoost = 3
     settings = camb.bispectrum.BispectrumParams(
         Slice_Base_L=base, deltas=[delta], nfields=2, **switches
     )
