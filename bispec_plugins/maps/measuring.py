@@ -13,7 +13,7 @@ from bispec_plugins import registry
 from bispec_plugins.analysis.bases import make_basis
 from bispec_plugins.analysis.experiment import Experiment, resolve_experiment, whitening
 from bispec_plugins.analysis.theory import Theory
-from bispec_plugins.arrays import Array, ComplexArray
+from bispec_plugins.arrays import Array, ComplexArray, IntArray
 from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.digest import digest
 from bispec_plugins.engine import check_fields, package_versions
@@ -192,11 +192,19 @@ def _simulate(
     )
     alm = [part.view(np.complex64) for part in packed]
 
-    def scatter(first: int) -> Array:
-        cubes = np.array([modes.paired(cube) for cube in filters.trilinear(alm[first : first + 4])])
+    def scatter(four: IntArray) -> Array:
+        cubes = np.array([modes.paired(cube) for cube in filters.trilinear([alm[i] for i in four])])
         return cubes[:, *sorted_cells(cubes.shape[1])]
 
-    samples = np.concatenate(runner.map("errors", scatter, range(0, len(alm) - 3, 4)))
+    # Other sets of four give new, uncorrelated samples. They are taken where that is cheap.
+    count = len(alm) // 4
+    shifts = range(min(3, count) if filters.pair_maps_fit else 1)
+    groups = [
+        4 * ((i + shift * np.arange(4)) % count) + np.arange(4)
+        for shift in shifts
+        for i in range(count)
+    ]
+    samples = np.concatenate(runner.map("errors", scatter, groups))
     # For Gaussian x, y and z, the cubic less the linear term of x varies as sqrt(6) T(x, y, z).
     # A linear term from n simulations adds 3/n to that variance.
     samples *= np.sqrt(6 * (1 + 3 / len(alm)))
