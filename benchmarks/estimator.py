@@ -1,7 +1,7 @@
 """The estimator on simulated skies at lmax = 150: python estimator.py MASK.fits [CASE ...]
 
-MASK is Planck's common mask at nside 128. Each case takes 200 Gaussian skies, and 200 skies of
-each shape with f_NL at twice its Fisher error.
+MASK is Planck's common mask at nside 128. Each case takes 200 Gaussian skies, and the same skies
+with each shape added at twice its Fisher error.
 """
 
 import sys
@@ -13,51 +13,55 @@ from common import report, run_sections
 import bispec_plugins as bp
 
 LMAX, NSIDE, SKIES = 150, 128, 200
+SKY_LMAX = 175  # a real sky does not end where its analysis does
 NAMES = ["local", "equilateral", "dbi"]
 
 
-def judge(label, gaussian, signal, inputs, result):
-    for i, name in enumerate(NAMES[: len(inputs)]):
-        mean, error = np.mean(signal[i]), np.std(signal[i], ddof=1) / np.sqrt(SKIES)
-        scatter = np.std(gaussian[:, i], ddof=1)
-        ratios = scatter / np.array([result.sigma[i], result.sigma_fisher[i]])
-        report(
-            f"{label}, {name}",
-            f"input {inputs[i]:.0f}, mean {mean:.0f} +- {error:.0f}; "
-            f"scatter {ratios[0]:.2f} of the reported error, {ratios[1]:.2f} of Fisher's",
-            "3 standard errors; 15%",
-            abs(mean - inputs[i]) < 3 * error and np.abs(ratios - 1).max() < 0.15,
-        )
+def judge(label, gaussian, signal, fnl, sigma, sigma_fisher):
+    """`gaussian` and `signal` are the estimates on the same skies, without and with `fnl`."""
+    mean, error = np.mean(signal), np.std(signal, ddof=1) / np.sqrt(SKIES)
+    gain = (signal - gaussian) / fnl
+    ratios = np.std(gaussian, ddof=1) / np.array([sigma, sigma_fisher])
+    report(
+        label,
+        f"input {fnl:.0f}, mean {mean:.0f} +- {error:.0f}; "
+        f"gain {gain.mean():.3f} +- {gain.std(ddof=1) / np.sqrt(SKIES):.3f}; "
+        f"scatter {ratios[0]:.2f} of the reported error, {ratios[1]:.2f} of Fisher's",
+        "3 standard errors; 15%",
+        abs(mean - fnl) < 3 * error and np.abs(ratios - 1).max() < 0.15,
+    )
 
 
-def case(label, fields, **options):
-    shapes = [bp.compute(name, LMAX, fields=fields) for name in NAMES]
+def study(fields):
+    shapes = [bp.compute(name, SKY_LMAX, fields=fields) for name in NAMES]
     inputs = 2 * bp.forecast(shapes, LMAX, fields).sigma
+    masks = {"full sky": None, "masked": MASK}
 
-    def estimate(shape, fnl, seed, against):
-        sky = bp.simulate(shape, fnl, LMAX, fields, seed, nside=NSIDE if options else None)
-        return bp.measure(sky, LMAX, fields, progress=False, **options).estimate(
-            against, subtract_lensing=False
-        )
+    def estimates(shape, fnl, seed, against):
+        sky = bp.simulate(shape, fnl, SKY_LMAX, fields, seed, nside=NSIDE)
+        measured = (bp.measure(sky, LMAX, fields, mask=m, progress=False) for m in masks.values())
+        return [m.estimate(against, subtract_lensing=False) for m in measured]
 
-    results = [estimate("local", 0, seed, shapes) for seed in range(SKIES)]
-    signal = [
-        [estimate(b, fnl, (i + 1) * SKIES + seed, b).fnl[0] for seed in range(SKIES)]
-        for i, (b, fnl) in enumerate(zip(shapes, inputs))
-    ]
-    judge(label, np.array([result.fnl for result in results]), signal, inputs, results[0])
+    gaussian = [estimates("local", 0, seed, shapes) for seed in range(SKIES)]
+    for i, (name, b, fnl) in enumerate(zip(NAMES, shapes, inputs)):
+        signal = [estimates(b, fnl, seed, b) for seed in range(SKIES)]
+        for j, (where, first) in enumerate(zip(masks, gaussian[0])):
+            judge(
+                f"{fields}, {where}, {name}",
+                np.array([results[j].fnl[i] for results in gaussian]),
+                np.array([results[j].fnl[0] for results in signal]),
+                fnl,
+                first.sigma[i],
+                first.sigma_fisher[i],
+            )
 
 
-def full_sky():
-    case("T, full sky", "T")
-
-
-def masked():
-    case("T, masked", "T", mask=MASK)
+def temperature():
+    study("T")
 
 
 def polarized():
-    case("T and E, full sky", "TE")
+    study("TE")
 
 
 def large_angle():
@@ -70,21 +74,17 @@ def large_angle():
     )
     spectrum = np.where(ell > 1, 9 / 25 * 2 * np.pi * 2.1e-9 / np.maximum(ell * (ell + 1), 1), 0)
 
-    def estimate(fnl):
+    def estimates():
         real, imaginary = random.standard_normal((2, hp.Alm.getsize(LMAX)))
         white = np.where(hp.Alm.getlm(LMAX)[1] == 0, real, (real + 1j * imaginary) / np.sqrt(2))
         phi = hp.alm2map(hp.almxfl(white, np.sqrt(spectrum)), NSIDE)
-        alm = hp.map2alm(-2.7255e6 / 3 * (phi + fnl * phi**2), LMAX, iter=1)
-        return bp.measure(alm, LMAX, **theory).estimate(b)
+        skies = (hp.map2alm(-2.7255e6 / 3 * (phi + f * phi**2), LMAX, iter=1) for f in (0, 100))
+        return [bp.measure(alm, LMAX, **theory).estimate(b) for alm in skies]
 
-    results, signal = ([estimate(fnl) for _ in range(SKIES)] for fnl in (0, 100))
-    judge(
-        "Phi + f_NL Phi^2",
-        np.array([r.fnl for r in results]),
-        [[r.fnl[0] for r in signal]],
-        [100],
-        results[0],
-    )
+    results = [estimates() for _ in range(SKIES)]
+    gaussian, signal = np.array([[r.fnl[0] for r in pair] for pair in results]).T
+    first = results[0][0]
+    judge("Phi + f_NL Phi^2", gaussian, signal, 100, first.sigma[0], first.sigma_fisher[0])
 
 
 def linear_term():
@@ -116,4 +116,4 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     MASK = hp.read_map(sys.argv.pop(1))
-    run_sections(full_sky, masked, large_angle, linear_term, polarized)
+    run_sections(temperature, polarized, large_angle, linear_term)

@@ -8,7 +8,8 @@ import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.errors import InputError
-from bispec_plugins.numerics.splines import SplineBasis, evaluate_cube, transform_cube
+from bispec_plugins.numerics.cubes import transform_cube
+from bispec_plugins.numerics.splines import SplineBasis, evaluate_cube
 
 FLOOR = 0.01
 """Errors are never measured against less than this share of the local shape's |b|."""

@@ -6,7 +6,12 @@ import pytest
 from helpers import computed, real_file, saved_forms
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.modes import lensing_modes
+from bispec_plugins.analysis import overlaps
+from bispec_plugins.analysis.bases import make_basis
+from bispec_plugins.analysis.experiment import whitening
+from bispec_plugins.analysis.fisher import fisher_by_lmax
+from bispec_plugins.analysis.modes import Modes, lensing_modes
+from bispec_plugins.runner import running
 from bispec_plugins.spectra import model_spectra
 from bispec_plugins.triples import gaunt_factor, lattice_triples
 
@@ -38,6 +43,26 @@ def test_against_a_plain_sum_over_all_triples(fields, lmax, tolerance):
         f.sigma_marginalised, np.sqrt(np.diag(np.linalg.inv(expected))), rtol=10 * tolerance
     )
     np.testing.assert_allclose(f.lensing_bias, expected[2] / np.diag(expected), rtol=30 * tolerance)
+
+
+@pytest.mark.parametrize(
+    ("lmax", "fields", "jitter"), [(2000, "T", 0), (100, "TE", 0), (100, "T", 0.3), (7, "TE", 0)]
+)
+def test_the_quick_fisher_products_are_the_direct_sums(lmax, fields, jitter):
+    """Without noise at l = 2000, rounding errors outside the triangle would swamp these."""
+    spectra, basis = model_spectra(bp.resolve_cosmology(), lmax), make_basis("spline", lmax, fields)
+    rough = jitter * np.random.default_rng(0).random((lmax + 1, 1)) * spectra.signal[:, 0, :1]
+    weights = whitening(spectra.signal, rough * np.ones(len(fields)), 3)
+    results = [computed(name, max(lmax, 100), fields) for name in ("local", "orthogonal")]
+    shapes, lensing = [Modes.of(b, lmax, fields) for b in results], lensing_modes(spectra, fields)
+    with running(bp.backend("serial")) as runner:
+        direct = fisher_by_lmax([*shapes, lensing], weights, runner)[-1]
+        quick = overlaps.fisher_matrix(shapes, weights, runner)
+    lensed = overlaps.projection(weights.transpose(0, 2, 1) @ weights @ basis.functions, lensing)
+    biases = [np.vdot(basis.coefficients(b), lensed) / 6 for b in shapes]
+    scale = np.sqrt(np.diag(direct)[:2])
+    assert np.abs((quick - direct[:2, :2]) / np.outer(scale, scale)).max() < 1e-3
+    assert np.abs((biases - direct[2, :2]) / scale).max() < 1e-3  # in units of sigma
 
 
 def test_sigma_against_lmax_is_the_forecast_at_each_lmax():

@@ -1,3 +1,4 @@
+import dataclasses
 import gzip
 import itertools
 import json
@@ -64,27 +65,42 @@ def test_the_estimator_is_the_sum_over_every_l_and_m(basis):
         ("dbi", "T", True),
         ("local", "T", True),
         ("dbi", "TE", False),
+        ("dbi", "TE", True),
     ],
 )
 def test_the_mean_estimate_is_the_input(name, fields, masked):
-    b = computed(name, fields=fields)
-    amplitude = bp.forecast(b, LMAX, fields).sigma[0]
-    options = {"mask": MASK, "simulations": 8} if masked else {}
+    lmax, b = 16, computed(name, fields=fields)
+    amplitude = bp.forecast(b, lmax, fields).sigma[0] / 2
 
     def estimate(value, seed):
-        sky = bp.simulate(b, value, LMAX, fields, seed, nside=NSIDE if masked else None)
-        return bp.measure(sky, LMAX, fields, **options).estimate(b).fnl[0]
+        sky = bp.simulate(b, value, lmax, fields, seed)
+        return bp.measure(sky, lmax, fields, mask=MASK if masked else None).estimate(b)
 
     # The Gaussian scatter cancels between opposite amplitudes, which makes few skies enough.
-    responses = [
-        (estimate(amplitude, seed) - estimate(-amplitude, seed)) / (2 * amplitude)
-        for seed in range(16)
-    ]
-    if masked:  # the factor fsky misses what is lost along the edge, which is wide at this lmax
-        assert 0.9 < np.mean(responses) < 1.02
-    else:
-        assert_mean(responses, 1)
-    assert np.std(responses) < 0.5
+    pairs = [[estimate(sign * amplitude, seed) for sign in (1, -1)] for seed in range(24)]
+    gains = [(plus.fnl[0] - minus.fnl[0]) / (2 * amplitude) for plus, minus in pairs]
+    assert_mean(gains, 1)
+    assert np.std(gains) < 0.5
+    assert pairs[0][0].sigma == pytest.approx(pairs[0][0].sigma_fisher, rel=0.25)
+
+
+def test_a_mask_that_is_all_edge_is_calibrated():
+    """Normalised by fsky alone, f_NL is a sixth too low here. The shape is neither template."""
+    b, mask = computed("eft2"), np.random.default_rng(0).random(768) > 0.5
+    skies = [[bp.simulate(b, f, 20, seed=seed) for seed in range(50)] for f in (1000, -1000)]
+
+    def change(**options):
+        plus, minus = ([bp.measure(sky, 20, force=True, **options) for sky in s] for s in skies)
+        total = sum(p.cubic - p.linear - m.cubic + m.linear for p, m in zip(plus, minus))
+        return dataclasses.replace(plus[0], cubic=total, linear=0 * total)
+
+    masked = change(mask=mask)
+    full, calibrated, plain = (
+        m.estimate(b, subtract_lensing=False).fnl[0]
+        for m in (change(), masked, dataclasses.replace(masked, calibration=None))
+    )
+    assert calibrated / full == pytest.approx(1, abs=0.06)  # each side is known to 2%
+    assert plain / full < 0.9
 
 
 def test_local_skies_that_share_no_code_with_the_estimator():
@@ -144,6 +160,16 @@ def test_both_ways_to_the_linear_term_agree_and_so_do_split_spheres(monkeypatch)
         np.testing.assert_allclose(
             getattr(by_cubes, name), expected, atol=1e-5 * np.abs(expected).max()
         )
+
+
+def test_both_bases_give_one_masked_estimate():
+    sky, shapes = bp.simulate(lmax=12, seed=1), [computed("local"), computed("dbi")]
+    spline, legendre = (
+        bp.measure(sky, 12, mask=MASK, simulations=8, basis=basis).estimate(shapes)
+        for basis in ("spline", "legendre")
+    )
+    for name in ("fnl", "sigma", "lensing_bias", "fnl_joint"):
+        np.testing.assert_allclose(getattr(legendre, name), getattr(spline, name), rtol=1e-3)
 
 
 def test_the_users_own_simulations():
@@ -267,9 +293,10 @@ def test_a_measurement_file_is_a_round_trip(basis):
         bp.load("m.h5")
 
 
-def test_measurement_format_version_1_opens():
-    expected = json.loads((DATA / "estimate_v1.json").read_text())
-    result = bp.load_measurement(DATA / "measurement_v1.h5").estimate(expected["shapes"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_measurements_of_each_format_version_open(version):
+    expected = json.loads((DATA / f"estimate_v{version}.json").read_text())
+    result = bp.load_measurement(DATA / f"measurement_v{version}.h5").estimate(expected["shapes"])
     np.testing.assert_allclose(result.sigma, expected["sigma"], rtol=0.005)
     np.testing.assert_allclose(result.fnl, expected["fnl"], atol=0.01 * result.sigma.min())
 

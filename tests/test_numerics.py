@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bispec_plugins as bp
-from bispec_plugins.numerics import bessel, quadrature, splines
+from bispec_plugins.numerics import bessel, cubes, quadrature
 from bispec_plugins.triples import gaunt_factor
 
 SIDES = (0.6, 0.5, 0.9)
@@ -40,10 +40,8 @@ def test_quadrature_rules():
 
 @given(st.integers(1, 9))
 def test_packing_a_symmetric_cube_is_a_round_trip(size):
-    cube = splines.symmetrise(np.random.default_rng(size).random((size,) * 3))
-    np.testing.assert_allclose(
-        splines.unpack_symmetric(cube[splines.sorted_cells(size)], size), cube
-    )
+    cube = cubes.symmetrise(np.random.default_rng(size).random((size,) * 3))
+    np.testing.assert_allclose(cubes.unpack_symmetric(cube[cubes.sorted_cells(size)], size), cube)
 
 
 @pytest.mark.parametrize("triple", [(2, 2, 2), (3, 4, 5), (2, 3, 4)])

@@ -102,17 +102,29 @@ def _accumulate(values: Array, l1: int, low: int, binomials: Array, out: Array) 
                 out[s, t, first + 2 * j] += sums[s, t, j]
 
 
+def smooth_nodes(
+    lmin: int, lmax: int, bispectra: Sequence[Modes], per_efold: float, spacing: float
+) -> IntArray:
+    """Return multipoles from lmin to lmax, at most `spacing` times as far apart as any b's own."""
+    ells = np.arange(lmin, lmax + 1)
+    step = np.minimum(ells / per_efold, min(40, (lmax - lmin) / 30))
+    for modes in bispectra:
+        if modes.nodes is not None:
+            step = np.minimum(
+                step, spacing * np.interp(ells, modes.nodes[1:], np.diff(modes.nodes))
+            )
+    return np.union1d(
+        ells[np.diff(np.floor(np.cumsum(1 / np.maximum(step, 1))), prepend=-1) > 0], [lmax]
+    )
+
+
 def _smallest_multipole_rule(
     lmin: int, lmax: int, bispectra: Sequence[Modes]
 ) -> tuple[IntArray, Array]:
-    """Return nodes and weights for a sum over l1, with steps that b^2 is smooth over."""
-    ells = np.arange(lmin, lmax + 1)
-    step = np.minimum(ells / 12, min(40, (lmax - lmin) / 30))
-    for modes in bispectra:
-        if modes.nodes is not None:
-            step = np.minimum(step, 0.7 * np.interp(ells, modes.nodes[1:], np.diff(modes.nodes)))
-    nodes = np.union1d(
-        ells[np.diff(np.floor(np.cumsum(1 / np.maximum(step, 1))), prepend=-1) > 0], [lmax]
+    """Return nodes and weights for a sum over l1."""
+    ells, nodes = (
+        np.arange(lmin, lmax + 1),
+        smooth_nodes(lmin, lmax, bispectra, per_efold=12, spacing=0.7),
     )
     if len(nodes) == len(ells):
         return nodes, np.ones(len(nodes))

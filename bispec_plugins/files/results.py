@@ -9,7 +9,7 @@ import numpy as np
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike, atomic_path
-from bispec_plugins.numerics.splines import sorted_cells, unpack_symmetric
+from bispec_plugins.numerics.cubes import sorted_cells, unpack_symmetric
 from bispec_plugins.samples import MultipoleGrid, Samples, SplineCube, TripleValues
 
 FORMAT_VERSION = 1

@@ -6,12 +6,8 @@ import numpy as np
 import scipy
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.numerics.splines import (
-    SplineBasis,
-    sorted_cells,
-    transform_cube,
-    unpack_symmetric,
-)
+from bispec_plugins.numerics.cubes import sorted_cells, transform_cube, unpack_symmetric
+from bispec_plugins.numerics.splines import SplineBasis
 from bispec_plugins.primordial import BoundShape, local_template
 from bispec_plugins.samples import FLOOR
 

@@ -1,15 +1,15 @@
 """Integrals of products of three filtered maps, X_a = sum f_a(l) (C^-1 a)_lm Y_lm."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from bispec_plugins.arrays import Array, ComplexArray, IntArray
 from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.maps.harmonics import Rings, multiplied
+from bispec_plugins.numerics.cubes import fill_symmetric, symmetrise
 from bispec_plugins.numerics.jit import kernel
-from bispec_plugins.numerics.splines import fill_symmetric, symmetrise
 
 _PIXELS = 1056
 """Pixels at a time: few enough for the cache, and for sums in single precision."""
@@ -38,8 +38,14 @@ class Filters:
         def on(rings: Rings) -> Array:
             return triple_products(self.maps(alm, rings), rings.areas)
 
-        sums = runner.map("cubic term", on, self.parts) if runner else list(map(on, self.parts))
-        return np.asarray(np.sum(sums, axis=0) * self.volume)
+        return np.asarray(self.over_sphere("cubic term", on, runner) * self.volume)
+
+    def over_sphere(
+        self, label: str, on: Callable[[Rings], Array], runner: TaskRunner | None
+    ) -> Array:
+        """Return the sum of `on` over the parts of the sphere, as tasks if there is a runner."""
+        values = runner.map(label, on, self.parts) if runner else map(on, self.parts)
+        return np.asarray(sum(values))
 
     def trilinear(self, four: Sequence[ComplexArray]) -> Array:
         """Return the symmetrised int X_a(x) X_b(y) X_c(z) for each three of four skies.

@@ -42,14 +42,15 @@ class Inpainter:
             self._children = np.bincount(self._parent[kept], minlength=len(kept) // 4)
             self._coarser = Inpainter(self._children > 0)
 
-    def __call__(self, values: Array) -> Array:
-        """Return one RING map with its masked pixels filled."""
+    def __call__(self, values: Array, reach: float = math.inf) -> Array:
+        """Return one RING map with its holes filled. The fill fades over `reach` radians."""
+        damping = 1 / (1 + math.pi / len(values) / reach**2)  # (1 - reach^2 Laplacian) u = 0
         values = np.where(self.kept, values, 0.0)
         if self._coarser is not None:
             means = np.bincount(self._parent, values) / np.maximum(self._children, 1)
-            values[self.holes] = self._coarser(means)[self._parent[self.holes]]
+            values[self.holes] = damping * self._coarser(means, reach)[self._parent[self.holes]]
         for _ in range(_SWEEPS if len(self.holes) else 0):
-            values[self.holes] = 0.8 * (self._mean @ values) + 0.2 * values[self.holes]
+            values[self.holes] = 0.8 * damping * (self._mean @ values) + 0.2 * values[self.holes]
         return values
 
 

@@ -1,8 +1,10 @@
 """A measured sky, and the estimate of f_NL for any shape against it."""
 
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,23 @@ from bispec_plugins import registry
 from bispec_plugins.analysis.bases import Basis, LegendreModes, SplineModes
 from bispec_plugins.analysis.expansions import kept_shares
 from bispec_plugins.analysis.fisher import fisher_by_lmax
+from bispec_plugins.analysis.modes import Modes, lensing_modes
+from bispec_plugins.analysis.overlaps import fisher_matrix, projection
 from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
 from bispec_plugins.arrays import Array
+from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.cosmology import Cosmology
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.maps.calibration import Calibration
 from bispec_plugins.maps.estimates import Estimate
-from bispec_plugins.numerics.splines import sorted_cells, unpack_symmetric
+from bispec_plugins.numerics.cubes import orderings, sorted_cells, unpack_symmetric
 from bispec_plugins.runner import running
 from bispec_plugins.spectra import Spectra
 
-FORMAT_VERSION = 1
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 2
 LEAST_SHARE = 0.8
 """A shape of which the basis keeps less Fisher information than this is refused."""
 
@@ -44,6 +52,8 @@ class Measurement:
     provider: Any = None
     writes: bool = True
     """False on MPI ranks other than 0, where `save` does nothing."""
+    calibration: Calibration | None = None
+    """The response under a mask. Without it, as in files of version 1, that is taken as fsky."""
 
     def estimate(
         self,
@@ -57,9 +67,9 @@ class Measurement:
     ) -> Estimate:
         """Return f_NL and its error for each shape: anything that `forecast` takes.
 
-        f_NL = sum a_abc M_abc / (6 fsky F), with F between the shape and its expansion, so that
-        what the basis misses costs precision but no bias. `linear_term=False` shows what that
-        term does to the values; the errors assume it.
+        f_NL = sum a_abc M_abc / (6 R). The response R is the Fisher product of the shape with its
+        expansion, calibrated for the mask, so what the basis misses costs precision but no bias.
+        `linear_term=False` shows what that term does to the values; the errors assume it.
         """
         templates, names = templates_of(shapes)
         stored, count = self.inputs["provider"], len(names)
@@ -72,27 +82,53 @@ class Measurement:
             exact = [theory.modes(template) for template in templates]
             with running(theory.backend, progress=True) as runner:
                 coefficients = np.array([self.basis.coefficients(b) for b in exact])
-                bispectra = [*exact, *map(self.basis.rebuild, coefficients), theory.modes(LENSING)]
-                fisher = self.fsky * fisher_by_lmax(bispectra, self.whitening, runner)[-1]
+                fisher, lensing = self._products(exact, coefficients, runner)
         shares = kept_shares(fisher, names, refuse_below=LEAST_SHARE)
-        rebuilt = fisher[count:-1]
-        covariance = rebuilt[:, count:-1]
+        # The rows: the expansions, then the calibration's templates. The columns: possible skies.
+        products = np.column_stack([fisher[count:, :count], lensing])
+        response: Array = self.fsky * products[:count]
+        if self.calibration:
+            gram = fisher[2 * count :, 2 * count :]
+            response = self.calibration.response(
+                coefficients, products[:count], products[count:], gram
+            )
+        covariance = self.fsky * fisher[count : 2 * count, count : 2 * count]
         if self.scatter is not None:
-            a, b, c = sorted_cells(len(self.cubic))
-            orders = np.array([6, 3, 1])[(a == b).astype(int) + (b == c)]
-            samples = (coefficients[:, a, b, c] * orders / 6) @ self.scatter.T
+            cells = sorted_cells(len(self.cubic))
+            samples = (coefficients[:, *cells] * orderings(*cells) / 6) @ self.scatter.T
             covariance = samples @ samples.T / len(self.scatter)
         measured = self.cubic - self.linear if linear_term else self.cubic
         return Estimate(
             shapes=names,
             statistic=np.tensordot(coefficients, measured, 3) / 6,
-            response=rebuilt[:, :count],
+            response=response[:, :count],
             covariance=covariance,
-            lensing=rebuilt[:, -1] * [name != LENSING for name in names],
-            fisher=fisher[:count, :count],
+            lensing=response[:, -1] * [name != LENSING for name in names],
+            fisher=self.fsky * fisher[:count, :count],
             fisher_share=shares,
             subtract_lensing=subtract_lensing,
         )
+
+    def _products(
+        self, exact: list[Modes], coefficients: Array, runner: TaskRunner
+    ) -> tuple[Array, Array]:
+        """Return full-sky Fisher products: among the shapes, their expansions and the calibration's
+        templates, and of all but the shapes with the lensing bispectrum.
+        """
+        expansions = [*coefficients, *(self.calibration.templates if self.calibration else ())]
+        bispectra = [*exact, *map(self.basis.rebuild, expansions)]
+        if isinstance(self.basis, SplineModes):  # `projection` needs functions of short span
+            lensing = np.array([np.vdot(a, self._lensed_sky) / 6 for a in expansions])
+            return fisher_matrix(bispectra, self.whitening, runner), lensing
+        bispectra.append(lensing_modes(self.spectra, self.basis.fields))
+        fisher = fisher_by_lmax(bispectra, self.whitening, runner)[-1]
+        return fisher[:-1, :-1], fisher[len(exact) : -1, -1]
+
+    @cached_property
+    def _lensed_sky(self) -> Array:
+        """The mean M_abc that lensing gives the full sky."""
+        filtered = self.whitening.transpose(0, 2, 1) @ self.whitening @ self.basis.functions
+        return projection(filtered, lensing_modes(self.spectra, self.basis.fields))
 
     def log_likelihood(self, shape: Any, fnl: float | None = None, **options: Any) -> float:
         """Return ln L(fnl) - ln L(0) for one shape, at the best fnl if none is given."""
@@ -110,16 +146,16 @@ class Measurement:
             else:
                 file.attrs["order"] = self.basis.order
             cells = sorted_cells(len(self.cubic))
-            arrays = {
-                "cubic": self.cubic[cells],
-                "linear": self.linear[cells],
-                "scatter": self.scatter,
-            }
-            for name, array in (
-                arrays | {"whitening": self.whitening} | vars(self.spectra)
-            ).items():
-                if array is not None:
-                    hdf5.put(file, name, array)
+            arrays = {"cubic": self.cubic[cells], "linear": self.linear[cells]}
+            arrays |= {"whitening": self.whitening} | vars(self.spectra)
+            if self.scatter is not None:
+                arrays["scatter"] = self.scatter
+            if self.calibration:
+                file.attrs["calibrated_fsky"] = self.calibration.fraction
+                arrays["calibration/templates"] = self.calibration.templates[:, *cells]
+                arrays["calibration/excess"] = self.calibration.excess[:, *cells]
+            for name, array in arrays.items():
+                hdf5.put(file, name, array)
 
     def __repr__(self) -> str:
         basis = self.basis
@@ -141,6 +177,19 @@ def load_measurement(path: PathLike) -> Measurement:
             basis = LegendreModes(*extent, int(file.attrs["order"]))
         size = int(np.cbrt(6 * file["cubic"].size))  # n (n+1) (n+2) / 6 values
         size -= size * (size + 1) * (size + 2) > 6 * file["cubic"].size
+        calibration = None
+        if "calibrated_fsky" in file.attrs:
+            templates, excess = (
+                np.array([unpack_symmetric(row, size) for row in file["calibration"][name][()]])
+                for name in ("templates", "excess")
+            )
+            calibration = Calibration(float(file.attrs["calibrated_fsky"]), templates, excess)
+        elif file.attrs["fsky"] < 0.99:
+            log.warning(
+                "%s has no calibration of its mask, so f_NL and its error may be a few percent "
+                "low. Measure the map again to add it.",
+                path,
+            )
         return Measurement(
             basis,
             unpack_symmetric(file["cubic"][()], size),
@@ -151,4 +200,5 @@ def load_measurement(path: PathLike) -> Measurement:
             float(file.attrs["fsky"]),
             inputs,
             json.loads(file.attrs["versions"]),
+            calibration=calibration,
         )

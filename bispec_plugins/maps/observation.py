@@ -112,8 +112,9 @@ class Observation:
             if np.iscomplexobj(sky):
                 sky = harmonics.to_map(sky, nside_of(len(self.kept)), threads)
             remove_dipole(sky[0], self.kept)
-            for row in sky if self.fsky < 1 else ():
-                row[:] = self.inpaint(row)
+            # E has little power on large angles, so a fill of Q and U need only soften the edge.
+            for row, reach in zip(sky if self.fsky < 1 else (), (np.inf, *[3 / self.lmax] * 2)):
+                row[:] = self.inpaint(row, reach)
             alm = harmonics.to_alm(sky, self.lmax, threads)
         return np.asarray(alm / self.window[harmonics.degrees(self.lmax)].T)
 

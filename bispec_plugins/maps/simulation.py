@@ -5,17 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.analysis.experiment import Experiment, resolve_experiment, whitening
-from bispec_plugins.analysis.modes import Modes, for_each_field
+from bispec_plugins.analysis.experiment import Experiment, resolve_experiment
 from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.errors import AccuracyWarning, InputError
 from bispec_plugins.maps import harmonics
-from bispec_plugins.maps.cubic import Filters
+from bispec_plugins.maps.quadratic import QuadraticTerm
 from bispec_plugins.maps.skies import nside_of
-from bispec_plugins.numerics.splines import transform_cube
 from bispec_plugins.runner import running
-from bispec_plugins.samples import MultipoleSplines
 
 
 def simulate(
@@ -53,7 +50,9 @@ def simulate(
     alm = harmonics.gaussian(theory.spectra.signal[:, :count, :count], random)
     if fnl:
         with theory.backend.guard():
-            addition = fnl * _quadratic_part(theory.modes(templates[0]), alm, theory)
+            term = QuadraticTerm(theory.modes(templates[0]), theory.spectra.signal)
+            with running(theory.backend, progress=True) as runner:
+                addition = fnl * term(alm, runner)
         _check_weak(addition, theory.spectra.signal, fnl)
         alm = alm + addition
     window = instrument.beam_window(lmax, theory.fields)
@@ -74,42 +73,6 @@ def check_seed(seed: int) -> int:
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be an integer, zero or more, not {seed!r}.")
     return int(seed)
-
-
-def _quadratic_part(b: Modes, alm: ComplexArray, theory: Theory) -> ComplexArray:
-    """Return a_1 = (1/2) sum Gaunt w b (C^-1 a)*_2 (C^-1 a)*_3, with w = L1 / (L1 + L2 + L3).
-
-    Any w whose three orders sum to 1 gives the bispectrum b. With w = 1/3, a squeezed shape
-    builds its long mode from two short ones and floods the low multipoles with power. This w,
-    with L = l(l+1), has the long mode modulate a short one, as nature does.
-    """
-    lmax, count = theory.lmax, len(alm)
-    assert b.nodes is not None
-    nodes = b.nodes
-    if nodes[-1] > lmax:  # the modes end at lmax, and so must the nodes
-        nodes = np.union1d(nodes[nodes < lmax - 1], np.arange(max(2, lmax - 1), lmax + 1))
-    if len(nodes) >= 8:
-        splines = MultipoleSplines(nodes)
-        functions, fit = splines.dense(lmax), splines.fit
-    else:
-        functions, fit = np.eye(lmax + 1)[:, nodes], np.eye(len(nodes))
-    x, y, z = np.ix_(*[np.repeat(nodes * (nodes + 1.0), count)] * 3)
-    core = transform_cube(b.on_cube(nodes) * x / (x + y + z), np.kron(fit, np.eye(count)))
-    weights = whitening(theory.spectra.signal, np.zeros((lmax + 1, count)), 2)
-    filters = Filters(for_each_field(functions, count), weights)
-    halves = np.tril(np.ones(len(core))) - np.eye(len(core)) / 2  # each pair of maps once
-    matrices = (core * filters.volume * halves).transpose(1, 0, 2).astype(np.float32, order="C")
-
-    def on(rings: harmonics.Rings) -> Array:
-        maps = filters.maps(alm, rings)
-        for start in range(0, maps.shape[1], 2048):
-            x = maps[:, start : start + 2048].copy()
-            terms = (m[:, : i + 1] @ (x[i] * x[: i + 1]) for i, m in enumerate(matrices))
-            maps[:, start : start + 2048] = sum(terms)
-        return rings.filtered_sum(filters.functions, maps).view(float)
-
-    with running(theory.backend, progress=True) as runner:
-        return np.asarray(np.sum(runner.map("simulation", on, filters.parts), axis=0).view(complex))
 
 
 def _check_weak(addition: ComplexArray, signal: Array, fnl: float) -> None:

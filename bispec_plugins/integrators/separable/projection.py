@@ -12,8 +12,8 @@ from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.integrators.separable.grids import RadialGrid
 from bispec_plugins.numerics.bessel import bessel_table, sum_over_wavenumber
+from bispec_plugins.numerics.cubes import fill_symmetric
 from bispec_plugins.numerics.quadrature import end_taper, smooth_cut
-from bispec_plugins.numerics.splines import fill_symmetric
 from bispec_plugins.transfer import Transfer
 
 Band = tuple[IntArray, Array]

@@ -20,7 +20,8 @@ from bispec_plugins.integrators.separable.grids import (
     radial_grid,
 )
 from bispec_plugins.integrators.separable.projection import Band, contract, radial_filters
-from bispec_plugins.numerics.splines import SplineBasis, sorted_cells, symmetrise, transform_cube
+from bispec_plugins.numerics.cubes import sorted_cells, symmetrise, transform_cube
+from bispec_plugins.numerics.splines import SplineBasis
 from bispec_plugins.primordial import Terms
 from bispec_plugins.samples import FLOOR, MultipoleGrid, SplineCube
 from bispec_plugins.triples import closes

@@ -9,6 +9,7 @@ from bispec_plugins.contracts import Job
 from bispec_plugins.errors import InputError
 from bispec_plugins.integrators.triangle.driver import Mapper, integrate_triples
 from bispec_plugins.integrators.triangle.integrand import Integrand
+from bispec_plugins.numerics.cubes import orderings
 from bispec_plugins.samples import TripleValues
 
 _POINTS_PER_TASK = 8192
@@ -73,9 +74,7 @@ def _symmetry_weights(index: Array, first_equal: bool, last_equal: bool) -> Arra
     """Return how many points each one stands for, when equal legs make the integrand symmetric."""
     i, j, m = index
     if first_equal and last_equal:
-        return np.asarray(
-            (i <= j) * (j <= m) * np.array([6, 3, 1])[(i == j).astype(int) + (j == m)]
-        )
+        return np.asarray((i <= j) * (j <= m) * orderings(i, j, m))
     if first_equal or last_equal:
         return np.asarray(1 + np.sign(j - i if first_equal else m - j))
     return np.ones(len(i))

@@ -3,8 +3,8 @@ import scipy
 
 import bispec_plugins as bp
 from bispec_plugins.arrays import Array
+from bispec_plugins.numerics.cubes import symmetrise
 from bispec_plugins.numerics.quadrature import end_taper
-from bispec_plugins.numerics.splines import symmetrise
 
 
 class RadialIntegrator:

@@ -1,0 +1,101 @@
+"""How much of a bispectrum survives a mask: not fsky of it, for some is lost along every edge."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.analysis.bases import Basis, make_basis
+from bispec_plugins.analysis.modes import Modes
+from bispec_plugins.analysis.theory import Theory
+from bispec_plugins.arrays import Array, ComplexArray
+from bispec_plugins.contracts import TaskRunner
+from bispec_plugins.engine import compute
+from bispec_plugins.maps import harmonics
+from bispec_plugins.maps.cubic import Filters
+from bispec_plugins.maps.observation import Observation
+from bispec_plugins.maps.quadratic import QuadraticTerm
+from bispec_plugins.numerics.cubes import sorted_cells, unpack_symmetric
+from bispec_plugins.triples import LMAX_LIMIT
+
+TEMPLATES = ("equilateral", "local")
+"""The first sets the response to most shapes, and the second that to squeezed ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The mean M_abc of a masked sky that has a bispectrum b.
+
+    It is `fraction` times that of the full sky, plus excess[i] for each unit of templates[i] in b.
+    """
+
+    fraction: float
+    templates: Array
+    """Coefficients in the measurement's basis, shape (templates, n, n, n)."""
+    excess: Array
+
+    def response(self, coefficients: Array, fisher: Array, overlaps: Array, gram: Array) -> Array:
+        """Return the mean of sum a_abc M_abc / 6, for each a in `coefficients` and some skies b.
+
+        The full-sky Fisher products are `fisher` of a with b, `overlaps` of the templates with b,
+        and `gram` of the templates with each other.
+        """
+        size = np.sqrt(np.diag(gram))[:, None]
+        # At the lowest lmax the templates are alike, and least squares shares b between them.
+        units = np.linalg.lstsq(gram / size / size.T, overlaps / size, rcond=1e-4)[0] / size
+        excess = np.tensordot(coefficients, self.excess, ([1, 2, 3], [1, 2, 3])) / 6
+        return np.asarray(self.fraction * fisher + excess @ units)
+
+
+def calibrate(
+    seen: Observation,
+    theory: Theory,
+    basis: Basis,
+    filters: Filters,
+    runner: TaskRunner,
+    *,
+    skies: int,
+    seed: int,
+) -> Calibration:
+    """Add each template to Gaussian skies, and compare the change of M_abc with and without mask.
+
+    The same sky stands on both sides of each difference, so its cosmic variance cancels.
+    """
+    # The mask also brings in the bispectrum from a little above lmax.
+    top = min(len(seen.window) - 1, basis.lmax + 20 + basis.lmax // 20, LMAX_LIMIT)
+    count, splines = len(basis.fields), make_basis("spline", top, basis.fields)
+    signal = theory.spectra.signal[: top + 1, :count, :count]
+    window = seen.window[harmonics.degrees(top)].T
+    bispectra = [_template(name, top, theory) for name in TEMPLATES]
+    terms = [QuadraticTerm(splines.rebuild(splines.coefficients(b)), signal) for b in bispectra]
+    templates = np.array([basis.coefficients(b) for b in bispectra])
+    size = templates.shape[1]
+
+    def measured(alm: ComplexArray) -> Array:
+        both = seen.to_alm(alm * window), harmonics.truncated(alm, basis.lmax)
+        return np.array([basis.paired(filters.cubic(sky))[sorted_cells(size)] for sky in both])
+
+    def changes(index: int) -> Array:
+        alm = harmonics.gaussian(signal, np.random.default_rng([seed, index, 2]))
+        before, slopes = measured(alm), []
+        for term in terms:
+            addition = term(alm)
+            # About half a sigma: far above rounding, and still linear.
+            fnl = 0.3 / np.linalg.norm(harmonics.multiplied(term.whitening, addition))
+            slopes.append((measured(alm + fnl * addition) - before) / fnl)
+        return np.array(slopes)
+
+    means = np.mean(runner.map("calibration", changes, range(skies)), axis=0)
+    masked, full = (np.array([unpack_symmetric(m, size) for m in means[:, i]]) for i in (0, 1))
+    fraction = float(np.vdot(templates[0], masked[0]) / np.vdot(templates[0], full[0]))
+    return Calibration(fraction, templates, masked - fraction * full)
+
+
+def _template(name: str, lmax: int, theory: Theory) -> Modes:
+    # As for the spectra: a table of transfer functions, say, may end below this lmax.
+    provider: Any = theory.provider if hasattr(theory.provider, "spectra") else "camb"
+    b = compute(
+        name, lmax, cosmology=theory.cosmology, fields=theory.fields, provider=provider,
+        backend=theory.backend, progress=False,
+    )  # fmt: skip
+    return Modes.of(b, lmax, theory.fields)

@@ -1,0 +1,52 @@
+"""Arrays with three equal axes, most of them symmetric."""
+
+import numpy as np
+
+from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.numerics.jit import kernel
+
+
+def transform_cube(cube: Array, matrix: Array) -> Array:
+    """Return sum_abc matrix[i, a] matrix[j, b] matrix[k, c] cube[a, b, c]."""
+    for _ in range(3):  # each pass moves the axis that it transforms from first to last
+        rest = cube.shape[1:]
+        cube = (cube.reshape(len(cube), -1).T @ matrix.T).reshape(*rest, len(matrix))
+    return cube
+
+
+def symmetrise(cube: Array) -> Array:
+    """Return the mean of `cube` over the six orders of its axes."""
+    pair = cube + cube.transpose(1, 0, 2)
+    return (pair + pair.transpose(1, 2, 0) + pair.transpose(2, 0, 1)) / 6
+
+
+@kernel
+def fill_symmetric(cube: Array) -> None:
+    """Copy each cube[a, b, c] with a >= b >= c to its other orders."""
+    for a in range(len(cube)):
+        for b in range(a + 1):
+            for c in range(b + 1):
+                value = cube[a, b, c]
+                cube[a, c, b] = cube[b, a, c] = cube[b, c, a] = value
+                cube[c, a, b] = cube[c, b, a] = value
+
+
+def sorted_cells(size: int) -> tuple[IntArray, IntArray, IntArray]:
+    """Return the indices a >= b >= c of a cube, in the order of its memory."""
+    b, c = np.tril_indices(size)
+    counts = np.arange(1, size + 1) * np.arange(2, size + 2) // 2
+    pairs = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(np.arange(size), counts), b[pairs], c[pairs]
+
+
+def unpack_symmetric(values: Array, size: int) -> Array:
+    """Return the symmetric cube that holds `values` at `sorted_cells(size)`."""
+    cube = np.empty((size, size, size))
+    cube[sorted_cells(size)] = values
+    fill_symmetric(cube)
+    return cube
+
+
+def orderings(a: IntArray, b: IntArray, c: IntArray) -> IntArray:
+    """Return how many distinct orders each sorted set of three has: 6, 3 or 1."""
+    return np.asarray(np.array([6, 3, 1])[(a == b).astype(int) + (b == c)])
