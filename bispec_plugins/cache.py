@@ -8,7 +8,6 @@ import contextlib
 import os
 import time
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.digest import digest
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.bundle import read_bundle, write_bundle
+from bispec_plugins.host import version
 
 _RECIPE = 1
 """Raise this when a change to the code alters what is cached."""

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import warnings
-from importlib.metadata import PackageNotFoundError, version
+from importlib.metadata import PackageNotFoundError
 from numbers import Real
 from typing import Any
 
@@ -17,6 +17,7 @@ from bispec_plugins.cosmology import Cosmology, resolve_cosmology
 from bispec_plugins.digest import digest
 from bispec_plugins.errors import AccuracyWarning, InputError, PluginError, ResolutionError
 from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.host import version
 from bispec_plugins.primordial import BoundShape, Shape, sample_triangles, triangle_grid
 from bispec_plugins.runner import Runner, running
 from bispec_plugins.samples import MultipoleGrid, Samples, TripleValues

@@ -1,6 +1,15 @@
-"""What the environment says about this process: its cores, and whether mpiexec started it."""
+"""What the environment says about this process: its cores, its launcher and its packages."""
 
+import functools
+import importlib.metadata
 import os
+import sys
+from contextlib import AbstractContextManager
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+version = functools.cache(importlib.metadata.version)
 
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
@@ -21,6 +30,20 @@ def default_threads(cores: int) -> int:
     """Return `cores`, or fewer if OMP_NUM_THREADS or NUMBA_NUM_THREADS asks for fewer."""
     caps = [_integer(name) for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")]
     return max(1, min([cores, *filter(None, caps)]))
+
+
+def limited_threads(count: int, api: str) -> AbstractContextManager[Any]:
+    """Return a context in which "blas" or "openmp" libraries use `count` threads at most."""
+    limit: AbstractContextManager[Any] = _libraries(len(sys.modules)).limit(
+        limits=count, user_api=api
+    )
+    return limit
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """Finding them takes milliseconds, and only an import brings new ones."""
+    return ThreadpoolController()
 
 
 def launcher_rank() -> tuple[int, int]:

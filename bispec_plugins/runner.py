@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from bispec_plugins.arrays import Array
 from bispec_plugins.checkpoint import Checkpoint
 from bispec_plugins.contracts import Backend, Task
 from bispec_plugins.digest import digest
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.host import limited_threads
 from bispec_plugins.progress import ProgressBar
 
 log = logging.getLogger(__name__)
@@ -74,7 +73,7 @@ def running(
     backend.once(open_checkpoint)
     try:
         # The backend's tasks fill the cores. BLAS threads would only compete with them.
-        with threadpool_limits(1, "blas"):
+        with limited_threads(1, "blas"):
             yield runner
     except KeyboardInterrupt:
         if runner.checkpoint:

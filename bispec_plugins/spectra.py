@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from bispec_plugins.cache import cached
 from bispec_plugins.cosmology import Cosmology
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.spectra import read_spectra
+from bispec_plugins.host import version
 from bispec_plugins.parameters.camb_state import build_params, camb_guard
 
 

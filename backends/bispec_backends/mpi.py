@@ -10,12 +10,10 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from bispec_backends.threads import Outcome, Workers, check_threads
 from bispec_plugins.contracts import Task, Value
 from bispec_plugins.errors import BispecError, InputError, PluginError, require
-from bispec_plugins.host import launcher_rank, ranks_on_node, usable_cores
+from bispec_plugins.host import launcher_rank, limited_threads, ranks_on_node, usable_cores
 
 _POLL_SECONDS = 0.001
 _AGREEMENT_SECONDS = 5.0
@@ -79,7 +77,7 @@ class MpiBackend:
         value = failure = None
         if self.is_root:
             try:
-                with threadpool_limits(self.threads, "openmp"):
+                with limited_threads(self.threads, "openmp"):
                     value = function()
             except BaseException as error:
                 failure = error

@@ -4,12 +4,10 @@ import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 
-from threadpoolctl import threadpool_limits
-
 from bispec_backends.threads import Workers, check_threads
 from bispec_plugins.contracts import Task, Value
 from bispec_plugins.errors import BispecWarning
-from bispec_plugins.host import launcher_rank, usable_cores
+from bispec_plugins.host import launcher_rank, limited_threads, usable_cores
 
 
 class SerialBackend:
@@ -33,7 +31,7 @@ class SerialBackend:
         return contextlib.nullcontext()
 
     def once(self, function: Callable[[], Value]) -> Value:
-        with threadpool_limits(self.threads, "openmp"):
+        with limited_threads(self.threads, "openmp"):
             return function()
 
     def map(

@@ -58,14 +58,14 @@ class Theory:
             with_user_spectra(model, spectra, fields, lmax),
         )
 
-    def modes(self, template: Template) -> Modes:
+    def modes(self, template: Template, integrator: Any = "separable") -> Modes:
         """Return the bispectrum of a template."""
         if isinstance(template, str):
             return lensing_modes(self.spectra.up_to(self.lmax), self.fields)
         if isinstance(template, Shape):
             template = compute(
                 template, self.lmax, None, self.cosmology, self.fields, self.provider,
-                backend=self.backend, rtol=self.rtol,
+                integrator, self.backend, self.rtol,
             )  # fmt: skip
         elif template.cosmology != self.cosmology:
             raise InputError(

@@ -7,14 +7,13 @@ import os
 import signal
 import sys
 import warnings
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
 
-from bispec_plugins.cli import analysis, compute, inspection
+from bispec_plugins.cli import analysis, compute, inspection, maps
 from bispec_plugins.errors import BispecError
-from bispec_plugins.host import launcher_rank
+from bispec_plugins.host import launcher_rank, version
 
 app = typer.Typer(
     add_completion=False,
@@ -27,9 +26,9 @@ for command in (
     inspection.plot,
     inspection.verify,
     analysis.forecast,
-    analysis.simulate,
-    analysis.measure,
-    analysis.estimate,
+    maps.simulate,
+    maps.measure,
+    maps.estimate,
     compute.transfer,
     inspection.plugins,
 ):

@@ -79,7 +79,8 @@ class Measurement:
             registry.configure("backend", backend), rtol, self.spectra,
         )  # fmt: skip
         with theory.backend.guard():
-            exact = [theory.modes(template) for template in templates]
+            quick = registry.integrator("separable", precision="single")
+            exact = [theory.modes(template, quick) for template in templates]
             with running(theory.backend, progress=True) as runner:
                 coefficients = np.array([self.basis.coefficients(b) for b in exact])
                 fisher, lensing = self._products(exact, coefficients, runner)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.parameters.alternatives import check_once, overridden
 from bispec_plugins.parameters.camb_state import SCALARS, camb_guard, check_value, read_state
 
 PRESETS: dict[str, dict[str, float]] = {
@@ -26,13 +27,12 @@ _RAW_FIELDS = {"scalar_initial_condition", "InitialConditionVector", *SCALARS}
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return `base` with `changes`, less what they replace under another name (H0 by theta)."""
+    """Return `base` with `changes`, as plain numbers. None is a value left out."""
     base, changes = (
         {name: _plain(value) for name, value in group.items() if value is not None}
         for group in (base, changes)
     )
-    replaced = {name for group in _ALTERNATIVES if group & changes.keys() for name in group}
-    return {name: value for name, value in base.items() if name not in replaced} | changes
+    return overridden(base, changes, _ALTERNATIVES)
 
 
 def _plain(value: Any) -> Any:
@@ -49,9 +49,7 @@ def state_from_names(*layers: Mapping[str, Any]) -> dict[str, Any]:
         if len({name.lower() for name in layer}) < len(layer):
             raise InputError(f"Two of {', '.join(layer)} differ only in case. Keep one.")
         values = merge(values, {spellings.get(k.lower(), k): v for k, v in layer.items()})
-    for group in _ALTERNATIVES:
-        if len(given := sorted(group & values.keys())) > 1:
-            raise InputError(f"{' and '.join(given)} set the same thing. Give one of them.")
+    check_once(values, _ALTERNATIVES)
     with camb_guard():
         params = camb.CAMBparams()
         params.set_classes(**{name: values[name] for name in _MODELS if name in values})

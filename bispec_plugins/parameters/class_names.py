@@ -7,6 +7,7 @@ from typing import Any
 
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.text import literal, number
+from bispec_plugins.parameters.alternatives import check_once, overridden
 from bispec_plugins.parameters.camb_state import check_value
 
 RANGED_AS = {
@@ -57,12 +58,8 @@ def checked(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str
 
     Names that are not known here stay in: CLASS itself refuses those that it does not read.
     """
-    changes = _tidy(_from_camb_names(overrides))
-    replaced = {name for group in _ALTERNATIVES if group & changes.keys() for name in group}
-    result = {k: v for k, v in _tidy(values).items() if k not in replaced} | changes
-    for group in _ALTERNATIVES[:5]:
-        if len(given := sorted(group & result.keys())) > 1:
-            raise InputError(f"{' and '.join(given)} set the same thing. Give one of them.")
+    result = overridden(_tidy(values), _tidy(_from_camb_names(overrides)), _ALTERNATIVES)
+    check_once(result, _ALTERNATIVES[:5])  # CLASS accepts a mass and a density together
     for name in {"ln10^{10}A_s", "ln_A_s_1e10"} & result.keys():
         result["A_s"] = 1e-10 * math.exp(min(scalar(result, name), 50))
         del result[name]

@@ -1,13 +1,13 @@
 """Transfer functions from CAMB."""
 
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.cosmology import Cosmology
+from bispec_plugins.host import version
 from bispec_plugins.parameters.camb_state import build_params, camb_guard
 from bispec_plugins.providers.line_of_sight import History, Sampling, cached_transfer, pack_sources
 from bispec_plugins.transfer import Transfer

@@ -1,7 +1,6 @@
 """Transfer functions from CLASS."""
 
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy
 from bispec_plugins.arrays import Array
 from bispec_plugins.cosmology import Cosmology
 from bispec_plugins.errors import InputError, require
+from bispec_plugins.host import version
 from bispec_plugins.parameters.class_names import DEFAULTS
 from bispec_plugins.providers.line_of_sight import History, Sampling, cached_transfer, pack_sources
 from bispec_plugins.transfer import Transfer

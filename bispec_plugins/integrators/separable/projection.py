@@ -52,14 +52,25 @@ def radial_filters(
     return np.concatenate(runner.map("radial filters", filters, parts, key=key))
 
 
-def contract(q: Array, core: Array, grid: RadialGrid, runner: TaskRunner, key: Any) -> Array:
+def contract(
+    q: Array, core: Array, grid: RadialGrid, runner: TaskRunner, key: Any, *, single: bool = False
+) -> Array:
     """Return the symmetric cube of b, with one entry an axis for each column of q.
 
     A task holds a block of the largest multipole, so it skips the radii and the knots at which
-    those vanish, and the orders of the indices that symmetry gives.
+    those vanish, and the orders of the indices that symmetry gives. Single precision is twice
+    as fast, and errs by about 1e-6 of the scale of b.
     """
     size = q.shape[1]
     measure = grid.r_weights * grid.r**2
+    unit = 1.0
+    if single:  # these sizes keep the products clear of both ends of float32's range
+        sizes = [np.abs(x).max() / top or 1.0 for x, top in ((q, 1), (core, 1e15), (measure, 1e10))]
+        q, core, measure = (
+            np.divide(x, by, out=np.empty(x.shape, np.float32))
+            for x, by in zip((q, core, measure), sizes)
+        )
+        unit, key = sizes[0] ** 3 * sizes[1] * sizes[2], (key, "single")
     present = q != 0
     block = 8
 
@@ -77,11 +88,11 @@ def contract(q: Array, core: Array, grid: RadialGrid, runner: TaskRunner, key: A
             coefficients = core[bottom:top, :top].reshape(top - bottom, -1)
             once = np.matmul(upper[..., bottom:].reshape(-1, top - bottom), coefficients)
             once = once.reshape(len(part), stop - start, top, -1)[..., :top]
-            twice = np.empty((stop - start, stop, len(part), top))
+            twice = np.empty((stop - start, stop, len(part), top), q.dtype)
             np.matmul(lower[:, None], once, out=twice.transpose(2, 0, 1, 3))
             last = lower.transpose(1, 0, 2).reshape(stop, -1)
             out += np.matmul(twice.reshape(len(out), -1), last.T)
-        return out.reshape(stop - start, stop, stop)
+        return unit * out.reshape(stop - start, stop, stop)
 
     starts = range(0, size, block)[::-1]
     cube = np.empty((size, size, size))

@@ -58,10 +58,14 @@ class SeparableIntegrator:
 
     max_knots: int = 360
     max_multipoles: int = 320
+    precision: str | None = None
+    """"single" tries that first, for speed. Its rounding errors count in the check."""
 
     def __post_init__(self) -> None:
         if min(self.max_knots, self.max_multipoles) < 8:
             raise InputError("max_knots and max_multipoles must be at least 8.")
+        if self.precision not in (None, "single", "double"):
+            raise InputError(f"precision must be 'single' or 'double', not {self.precision!r}.")
 
     def integrate(self, job: Job) -> MultipoleGrid:
         return _Refinement(self, job).run()
@@ -95,7 +99,10 @@ class _Refinement:
             def gap(first: Array, second: Array, scale: Array = scale) -> float:
                 return float(np.max(np.abs(first - second) / scale))
 
-            error = gap(interpolated, self.probe(level.changed("knots", "radii", "k_range")))
+            finer = level.changed("knots", "radii", "k_range")
+            error = gap(interpolated, self.probe(finer, single=level == Resolution()))
+            if error > self.budget and level == Resolution():  # it may have been rounding
+                error = gap(interpolated, self.probe(finer))
             log.debug("%s: %d multipoles, change %.2g", level, len(grid.b.ells), error)
             given = self.job.transfer.error + self.table_gaps(grid)
             result = dataclasses.replace(grid, error=_SAFETY * error + given)
@@ -157,13 +164,14 @@ class _Refinement:
                 f"it needs {len(ells)} multipoles, and "
                 f"max_multipoles is {self.limits.max_multipoles}"
             )
-        b = SplineCube(ells, self.cube(level, ells))
+        single = self.limits.precision == "single" and level == Resolution()
+        b = SplineCube(ells, self.cube(level, ells, single=single))
         coarse = node_multipoles(job.transfer, job.lmax, (0.0, 0.0), boost=1.0)
         grid = radial_grid(job.transfer, (0.0, 0.0), boost=1.0, k_share=1.0)
         local = self.exact_cube(_local_terms(grid.k, job.shape.power(grid.k)), coarse, grid)
         return MultipoleGrid(b, np.inf, SplineCube(coarse, FLOOR * job.shape.size * local))
 
-    def cube(self, level: Resolution, ells: IntArray) -> Array:
+    def cube(self, level: Resolution, ells: IntArray, *, single: bool) -> Array:
         """Return b on the cube of `ells`."""
         shape = self.job.shape
         grid = radial_grid(
@@ -178,14 +186,16 @@ class _Refinement:
             self.cores = dict(list(self.cores.items())[-1:])
             self.cores[level.knots] = spline_core(shape, knots)
         band = SplineBasis(knots).band(np.log(grid.k))
-        return self.project(band, self.cores[level.knots], ells, grid)
+        return self.project(band, self.cores[level.knots], ells, grid, single=single)
 
     def exact_cube(self, terms: Terms, ells: IntArray, grid: RadialGrid) -> Array:
         functions, core = terms
         band = np.zeros(len(grid.k), np.int64), np.ascontiguousarray(functions.T)
         return self.project(band, symmetrise(core), ells, grid)
 
-    def project(self, band: Band, core: Array, ells: IntArray, grid: RadialGrid) -> Array:
+    def project(
+        self, band: Band, core: Array, ells: IntArray, grid: RadialGrid, *, single: bool = False
+    ) -> Array:
         job = self.job
         if 8 * len(grid.r) * len(ells) * len(job.transfer.fields) * len(core) > _MAX_FILTER_BYTES:
             raise self.refusal(f"its {len(grid.r)} radii would take more than 2 GB")
@@ -197,17 +207,16 @@ class _Refinement:
         _kept_filters[key] = q
         while sum(kept.nbytes for kept in _kept_filters.values()) > _KEPT_BYTES:
             del _kept_filters[next(iter(_kept_filters))]
-        return job.amplitude * contract(q, core, grid, job.runner, (key, core[0]))
+        return job.amplitude * contract(q, core, grid, job.runner, (key, core[0]), single=single)
 
     @cached_property
     def transfer_key(self) -> str:
         return digest(self.job.transfer)
 
-    def probe(self, level: Resolution) -> Array:
+    def probe(self, level: Resolution, *, single: bool = False) -> Array:
         """Return b at the probe triples, without interpolation in l."""
-        return _closed_cells(
-            self.cube(level, self.probes), self.probes, len(self.job.transfer.fields)
-        )
+        cube = self.cube(level, self.probes, single=single)
+        return _closed_cells(cube, self.probes, len(self.job.transfer.fields))
 
 
 def _probe_triples(ells: IntArray, n_fields: int) -> tuple[IntArray, list[tuple[int, ...]]]:
