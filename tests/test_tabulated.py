@@ -142,3 +142,9 @@ def test_pickles_other_units_and_oversized_files_are_refused():
     ):
         with pytest.raises(bp.InputError, match=message):
             bp.shape(name)
+
+
+def test_an_empty_last_column_is_not_read_as_alpha_and_beta():
+    Path("empty.csv").write_text("k1,k2,k3,S\n0.1,0.1,0.1,\n0.1,0.2,0.2,\n")
+    with pytest.raises(bp.InputError, match="three columns"):
+        bp.tabulated_shape("empty.csv")

@@ -19,6 +19,7 @@ _NAMES = {
     "k1": ("k1",), "k2": ("k2",), "k3": ("k3",), "alpha": ("alpha",), "beta": ("beta",),
     "S": ("s", "shape"), "B": ("b", "bzeta", "bispectrum"),
 }  # fmt: skip
+_FOUR_NAMES = re.compile(r"^\W*k_?1\W+k_?2\W+k_?3\W+\w+\W*$", re.I | re.M)
 _ROUNDING = 2e-4
 """How far, relative to its longest side, printed digits may leave a triangle open."""
 
@@ -98,6 +99,10 @@ def _from_text(path: Any) -> tuple[Array, str | None, IntArray]:
     if re.search(r"\bh\s*/\s*Mpc|\bh\s*Mpc", table.preamble, re.I):
         raise InputError(f"{path} mentions h/Mpc. Give k in 1/Mpc: multiply it by h.")
     named = table.find(_NAMES)
+    if table.width == 3 and not named and _FOUR_NAMES.search(table.preamble):
+        raise InputError(
+            f"{path} names k1, k2, k3 and a value, but has three columns. Add the last."
+        )
     if len(named) > 1 or table.has_header or table.width not in (3, 4):
         columns, quantity = _layout(named, str(path))
         return table.numbers(columns).T, quantity, table.lines

@@ -8,6 +8,7 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.tables import TextTable, read_table
+from bispec_plugins.files.text import number
 
 UNITS = {"uK2": 1.0, "mK2": 1e6, "K2": 1e12, "dimensionless": 2.7255e6**2}
 _UNIT_WORDS = {
@@ -21,6 +22,11 @@ _NAMES = {"l": ("l", "ell", "1l", "multipole")} | {
         f"{prefix}{pair.lower()}" for prefix in ("", *"23456789", "cl", "dl", "nl", "c", "d", "n")
     ]
     for pair in ("TT", "EE", "TE")
+}
+_BEAM_NAMES = {
+    "l": _NAMES["l"],
+    "T": ("b", "bl", "beam", "t", "tt", "bt", "blt", "beamt"),
+    "E": ("e", "ee", "be", "ble", "beame", "p", "pol"),
 }
 
 
@@ -66,12 +72,19 @@ def read_spectra(
 def read_beam(path: PathLike) -> Array:
     """Return b_l from l = 0, shape (1 or 2, n), from the columns l, T and optionally E."""
     table = read_table(path)
-    if table.width not in (2, 3):
+    named = table.find(_BEAM_NAMES)
+    if named.keys() >= {"l", "T"} and (table.width != 3 or "E" in named or not _all_numbers(table)):
+        columns = [named[key] for key in _BEAM_NAMES if key in named]
+    elif table.width in (2, 3):
+        columns = sorted(range(table.width), key=lambda column: column != named.get("l", 0))
+    else:
         raise InputError(f"{path} must have the columns l and b_l, and may have a third for E.")
-    ells = _multipoles(table, 0)
-    return np.array(
-        [_every_multipole(path, ells, b) for b in _finite(table, list(range(1, table.width)))]
-    )
+    ells = _multipoles(table, columns[0])
+    return np.array([_every_multipole(path, ells, b) for b in _finite(table, columns[1:])])
+
+
+def _all_numbers(table: TextTable) -> bool:
+    return all(number(cell.replace(",", ".")) is not None for cell in table.rows[0])
 
 
 def _stated_kind(text: str) -> list[str]:

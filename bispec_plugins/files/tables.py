@@ -122,6 +122,8 @@ def read_table(path: PathLike) -> TextTable:
     start = next((i for i, (_, cells) in enumerate(split) if _is_data(cells)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers.")
+    if start and _is_spoilt_first_row(split[start - 1][1], split[start][1]):
+        start -= 1
     first, width = split[start][0], len(split[start][1])
     for n, cells in split[start:]:
         if len(cells) != width:
@@ -191,6 +193,14 @@ def _is_data(cells: list[str]) -> bool:
     # A row with one typing error must be reported, not passed over as a title.
     count = _count_numbers(cells)
     return count >= 2 and 2 * count >= sum(map(bool, cells))
+
+
+def _is_spoilt_first_row(cells: list[str], following: list[str]) -> bool:
+    """With two columns, one typing error leaves too few numbers for `_is_data`."""
+    this, after = (number(row[0].replace(",", ".")) for row in (cells or [""], following))
+    if this is None or after is None or len(following) != 2:
+        return False
+    return len(cells) <= 2 and this < after
 
 
 def _numeric_share(rows: list[list[str]]) -> tuple[int, float]:
