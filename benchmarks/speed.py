@@ -1,5 +1,6 @@
 """Each figure of speed or memory beside its peer or limit: python speed.py [SECTION ...]"""
 
+import contextlib
 import heapq
 import pickle
 import shutil
@@ -8,6 +9,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import camb
 import numpy as np
@@ -16,8 +18,9 @@ from threadpoolctl import threadpool_limits
 
 import bispec_plugins as bp
 from bispec_backends.serial import SerialBackend
-from bispec_plugins.integrators.separable import refinement
+from bispec_plugins.integrators.separable import projection, refinement
 from bispec_plugins.maps.cubic import Filters
+from bispec_plugins.providers import line_of_sight
 from bispec_plugins.runner import running
 
 SCRATCH = tempfile.TemporaryDirectory()
@@ -71,7 +74,14 @@ def in_one_process():
     ells = halves.sum(axis=0) - halves
     compare("b at a million random triples", lambda: b(*ells), 1)
     m = bp.measure(bp.simulate(lmax=2000), 2000, progress=False)
-    compare("f_NL and its error for one more shape", lambda: m.estimate("dbi"), 0.2)
+    m.save(RESULT, overwrite=True)
+    m = bp.load_measurement(RESULT)
+    first = seconds(lambda: m.estimate(b)) / unit
+    report(
+        "the first estimate from a stored measurement, its bispectrum given", f"{first:.2f} calls"
+    )
+    compare("f_NL and its error for one more shape (dbi)", lambda: m.estimate("dbi"), 0.2)
+    compare("the same for exact terms (equilateral)", lambda: m.estimate("equilateral"), 0.2)
     compare("the same, its bispectrum given", lambda: m.estimate(b), 0.2)
 
 
@@ -90,22 +100,55 @@ class Timed(SerialBackend):
         return values
 
 
+@contextlib.contextmanager
+def counting(module, name, operations):
+    """Yield a list that gets `operations(*arguments)` for each call of a module's function."""
+    function, counts = getattr(module, name), []
+
+    def counted(*arguments, **options):
+        counts.append(operations(*arguments))
+        return function(*arguments, **options)
+
+    with mock.patch.object(module, name, counted):
+        yield counts
+
+
+def rates(lmax):
+    """Return the seconds and operations of each step of dbi's bispectrum, on one core."""
+    timed = Timed()
+    refinement._kept_filters.clear()
+    with (
+        counting(
+            line_of_sight,
+            "sum_over_distance",
+            lambda table, k, chi, source, out: np.count_nonzero(source) * out.shape[1],
+        ) as distances,
+        counting(
+            projection, "sum_over_wavenumber", lambda table, x, weight, live, *_: live.sum()
+        ) as wavenumbers,
+        # A single-precision product counts half, as it does against the machine's rate.
+        counting(np, "matmul", lambda a, b: product_flops(a, b) * a.itemsize / 8) as flops,
+    ):
+        bp.compute("dbi", lmax, backend=timed)
+    steps = {"transfer_rows": distances, "filters": wavenumbers, "slab": flops}
+    return np.array(
+        [
+            (sum(sum(times) for name, times, _ in timed.stages if name == step), sum(counts))
+            for step, counts in steps.items()
+        ]
+    )
+
+
+def product_flops(a, b):
+    stack = np.prod(np.broadcast_shapes(a.shape[:-2], b.shape[:-2]))
+    return 2 * stack * a.shape[-2] * a.shape[-1] * b.shape[-1]
+
+
 def cores():
-    matrix, flops, timed = np.ones((1500, 1500)), [], Timed()
+    matrix = np.ones((1500, 1500))
     with threadpool_limits(1):
         peak = 2 * 1500**3 / seconds(lambda: matrix @ matrix, 3)
-    matmul = np.matmul
-
-    def counted(a, b, **options):
-        product = matmul(a, b, **options)
-        flops.append(2 * product.size * a.shape[-1])
-        return product
-
-    bp.compute("dbi")
-    np.matmul = counted
-    bp.compute("dbi", backend=timed)
-    np.matmul = matmul
-    rate = sum(flops) / sum(sum(times) for name, times, _ in timed.stages if name == "slab")
+    rate = max(flops / wall for wall, flops in (rates(2000)[2] for _ in range(3)))
     report(
         "the contractions on one core",
         f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOPS: {rate / peak:.0%}",
@@ -123,13 +166,20 @@ def cores():
 
 
 def growth():
+    """Each step's time over its operations must not grow with lmax, beyond the timer's noise."""
+    first = None
     for lmax in (500, 1000, 2000, 3500, 5000):
-        wall, memory, _ = process([*MAIN_JOB, "--lmax", lmax])
+        wall, memory, _ = min(process([*MAIN_JOB, "--lmax", lmax]) for _ in range(2))
+        times, operations = np.min([rates(lmax) for _ in range(3)], axis=0).T
+        first = times / operations if first is None else first
+        costs = times / operations / first
+        steps = zip(("transfer", "filters", "contraction"), times, costs)
         report(
             f"`bispec compute dbi --lmax {lmax}`",
-            f"{wall:.1f} s, {memory:.2f} GB",
-            "4 GB",
-            memory < 4,
+            f"{wall:.1f} s, {memory:.2f} GB; "
+            + ", ".join(f"{name} {t:.2f} s ({cost:.1f})" for name, t, cost in steps),
+            "4 GB; (1.5)",
+            memory < 4 and costs.max() < 1.5,
         )
 
 
@@ -242,6 +292,25 @@ def planck_sized_map():
     )
 
 
+def planck_sized_mask():
+    """A band and 3000 holes. Time grows with the simulations, and memory by 16 MB for each."""
+    import healpy as hp
+
+    sky, mask = Path(SCRATCH.name) / "masked.fits", Path(SCRATCH.name) / "mask.fits"
+    kept = np.abs(hp.pix2vec(512, np.arange(12 * 512**2))[2]) > 0.2
+    kept[np.random.default_rng(0).integers(len(kept), size=3000)] = False
+    hp.write_map(mask, kept, dtype=np.uint8)
+    process([*BISPEC, "simulate", "local", "--lmax", 2000, "--nside", 2048, "-o", sky])
+    options = ["--lmax", 2000, "--mask", mask, "--simulations", 8, "-o", RESULT, "--overwrite"]
+    wall, memory, _ = process([*BISPEC, "measure", sky, *options])
+    report(
+        "the same map under a mask, with 8 simulations",
+        f"{wall:.0f} s, {memory:.1f} GB",
+        "8 GB",
+        memory < 8,
+    )
+
+
 def tables():
     def load(count):
         random, path = np.random.default_rng(0), Path(SCRATCH.name) / "table.csv"
@@ -270,5 +339,6 @@ if __name__ == "__main__":
         mpi,
         forecasts,
         planck_sized_map,
+        planck_sized_mask,
         tables,
     )

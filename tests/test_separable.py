@@ -103,3 +103,14 @@ def test_an_rtol_below_what_the_provider_can_give_is_not_met_in_silence():
 
 def test_zero_shape():
     assert bp.compute(lambda k1, k2, k3: 0, lmax=20)(4, 4, 4) == 0
+
+
+@pytest.mark.parametrize("size", [1e-30, 1e30])
+def test_single_precision_gives_the_same_bispectrum(size):
+    quick = bp.compute(
+        size * bp.shape("dbi"), 100, integrator=bp.integrator("separable", precision="single")
+    )
+    ells, b = spread_triples(100, 30).T, computed("dbi")
+    assert 0 < np.max(np.abs(quick(*ells) / size - b(*ells)) / b.scale(*ells)) < 1e-4
+    with pytest.raises(bp.InputError, match="'single' or 'double'"):
+        bp.integrator("separable", precision="half")
