@@ -162,6 +162,15 @@ def test_both_ways_to_the_linear_term_agree_and_so_do_split_spheres(monkeypatch)
         )
 
 
+def test_a_rough_calibration_says_so(caplog):
+    m = bp.measure(bp.simulate(lmax=6), 6, mask=HEIGHT > 0.3, simulations=8, force=True)
+    m.save("m.h5")
+    assert bp.load_measurement("m.h5").calibration.error == m.calibration.error > 0.03
+    assert caplog.text.count("uncertain by a common") == 2
+    bp.load_measurement(DATA / "measurement_v1.h5")
+    assert "no calibration" in caplog.text
+
+
 def test_both_bases_give_one_masked_estimate():
     sky, shapes = bp.simulate(lmax=12, seed=1), [computed("local"), computed("dbi")]
     spline, legendre = (

@@ -1,5 +1,6 @@
 """How much of a bispectrum survives a mask: not fsky of it, for some is lost along every edge."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,10 @@ from bispec_plugins.maps import harmonics
 from bispec_plugins.maps.cubic import Filters
 from bispec_plugins.maps.observation import Observation
 from bispec_plugins.maps.quadratic import QuadraticTerm
-from bispec_plugins.numerics.cubes import sorted_cells, unpack_symmetric
+from bispec_plugins.numerics.cubes import orderings, sorted_cells, unpack_symmetric
 from bispec_plugins.triples import LMAX_LIMIT
+
+log = logging.getLogger(__name__)
 
 TEMPLATES = ("equilateral", "local")
 """The first sets the response to most shapes, and the second that to squeezed ones."""
@@ -33,6 +36,17 @@ class Calibration:
     templates: Array
     """Coefficients in the measurement's basis, shape (templates, n, n, n)."""
     excess: Array
+    error: float
+    """The standard error of the response to either template, relative to that response."""
+
+    def report_doubt(self) -> None:
+        """Warn if so few skies were simulated that it matters."""
+        if self.error > 0.03:
+            log.warning(
+                "The mask's calibration leaves f_NL and its error uncertain by a common %.0f%%. "
+                "More simulations lower that.",
+                100 * self.error,
+            )
 
     def response(self, coefficients: Array, fisher: Array, overlaps: Array, gram: Array) -> Array:
         """Return the mean of sum a_abc M_abc / 6, for each a in `coefficients` and some skies b.
@@ -70,10 +84,11 @@ def calibrate(
     terms = [QuadraticTerm(splines.rebuild(splines.coefficients(b)), signal) for b in bispectra]
     templates = np.array([basis.coefficients(b) for b in bispectra])
     size = templates.shape[1]
+    cells = sorted_cells(size)
 
     def measured(alm: ComplexArray) -> Array:
         both = seen.to_alm(alm * window), harmonics.truncated(alm, basis.lmax)
-        return np.array([basis.paired(filters.cubic(sky))[sorted_cells(size)] for sky in both])
+        return np.array([basis.paired(filters.cubic(sky))[cells] for sky in both])
 
     def changes(index: int) -> Array:
         alm = harmonics.gaussian(signal, np.random.default_rng([seed, index, 2]))
@@ -85,10 +100,21 @@ def calibrate(
             slopes.append((measured(alm + fnl * addition) - before) / fnl)
         return np.array(slopes)
 
-    means = np.mean(runner.map("calibration", changes, range(skies)), axis=0)
-    masked, full = (np.array([unpack_symmetric(m, size) for m in means[:, i]]) for i in (0, 1))
-    fraction = float(np.vdot(templates[0], masked[0]) / np.vdot(templates[0], full[0]))
-    return Calibration(fraction, templates, masked - fraction * full)
+    samples = np.array(runner.map("calibration", changes, range(skies)))
+    # Each template's own statistic: shape (masked or full, skies, templates).
+    own = np.einsum("stmn,tn->mst", samples, templates[:, *cells] * orderings(*cells))
+    fractions = own[0].mean(axis=0) / own[1].mean(axis=0)
+    errors = (own[0] - fractions * own[1]).std(axis=0, ddof=1) / own[0].mean(axis=0)
+    excess = np.mean(samples[:, :, 0] - fractions[0] * samples[:, :, 1], axis=0)
+    calibration = Calibration(
+        float(fractions[0]),
+        templates,
+        np.array([unpack_symmetric(row, size) for row in excess]),
+        float(np.abs(errors).max() / np.sqrt(skies)),
+    )
+    if runner.backend.is_root:
+        calibration.report_doubt()
+    return calibration
 
 
 def _template(name: str, lmax: int, theory: Theory) -> Modes:

@@ -153,6 +153,7 @@ class Measurement:
                 arrays["scatter"] = self.scatter
             if self.calibration:
                 file.attrs["calibrated_fsky"] = self.calibration.fraction
+                file.attrs["calibration_error"] = self.calibration.error
                 arrays["calibration/templates"] = self.calibration.templates[:, *cells]
                 arrays["calibration/excess"] = self.calibration.excess[:, *cells]
             for name, array in arrays.items():
@@ -184,7 +185,11 @@ def load_measurement(path: PathLike) -> Measurement:
                 np.array([unpack_symmetric(row, size) for row in file["calibration"][name][()]])
                 for name in ("templates", "excess")
             )
-            calibration = Calibration(float(file.attrs["calibrated_fsky"]), templates, excess)
+            fraction, error = (
+                float(file.attrs[n]) for n in ("calibrated_fsky", "calibration_error")
+            )
+            calibration = Calibration(fraction, templates, excess, error)
+            calibration.report_doubt()
         elif file.attrs["fsky"] < 0.99:
             log.warning(
                 "%s has no calibration of its mask, so f_NL and its error may be a few percent "

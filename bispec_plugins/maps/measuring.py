@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bispec_plugins import registry
-from bispec_plugins.analysis.bases import make_basis
+from bispec_plugins.analysis.bases import Basis, make_basis
 from bispec_plugins.analysis.experiment import Experiment, resolve_experiment, whitening
 from bispec_plugins.analysis.theory import Theory
 from bispec_plugins.arrays import ComplexArray
@@ -77,15 +78,12 @@ def measure(
         theory = Theory.of(
             cosmology, lmax, fields, provider, workers, 0.01, spectra, reach=len(seen.window) - 1
         )
-        signal, layout = theory.spectra.signal, loaded.data.shape
-        weights = whitening(signal, seen.mean_noise, instrument.lmin)
-        data = workers.once(partial(seen.to_alm, loaded.data, workers.threads))
+        weights = whitening(theory.spectra.signal, seen.mean_noise, instrument.lmin)
+        filters = Filters(modes.functions, weights)
+        lowest = None if force else instrument.lmin
+        pipeline = _Pipeline(seen, theory, modes, filters, loaded.data.shape, units, lowest, seed)
+        data = workers.once(partial(pipeline.checked_alm, loaded.data, workers.threads))
         del loaded
-        expected = (
-            np.diagonal(signal, axis1=1, axis2=2)[: lmax + 1, : len(fields)] + seen.mean_noise
-        )
-        if not force:
-            check_power(data, expected, seen.fsky, instrument.lmin)
         inputs = {
             "lmax": lmax,
             "fields": fields,
@@ -95,50 +93,16 @@ def measure(
             "simulations": len(sources),
             "seed": seed,
         }
-        filters = Filters(modes.functions, weights)
-
-        def simulated(source: Any) -> ComplexArray:
-            if isinstance(source, int):
-                return seen.to_alm(seen.gaussian_sky(signal, np.random.default_rng([seed, source])))
-            own = load_sky(source, fields, units).data
-            if own.shape != layout or not np.all(
-                np.isfinite(own if np.iscomplexobj(own) else own[:, seen.kept])
-            ):
-                raise InputError(
-                    "Each simulation must be like the sky: its size, and no more missing pixels."
-                )
-            alm = seen.to_alm(own)
-            if not force:
-                check_power(alm, expected, seen.fsky, instrument.lmin)
-            return alm
-
-        def prepare(runner: TaskRunner) -> tuple[Ensemble, Calibration | None]:
-            ensemble = Ensemble.of(simulated, sources, filters, modes, runner)
-            if seen.fsky == 1:
-                return ensemble, None
-            skies = max(4, len(sources) // 4)
-            return ensemble, calibrate(seen, theory, modes, filters, runner, skies=skies, seed=seed)
-
-        setup = digest(
-            seen, signal, weights, modes.functions, seed, list(map(source_identity, sources))
-        )
+        given = list(map(source_identity, sources))
+        setup = digest(seen, theory.spectra.signal, weights, modes.functions, seed, given)
         identity = inputs | {"sky": digest(data), "mask, noise, basis or simulations": setup}
         with running(workers, progress, checkpoint, resume, lambda: identity) as runner:
             cubic = filters.cubic(data, runner)
             linear, scatter, calibration = np.zeros_like(cubic), None, None
             if sources:
-                # Processes with different pasts would disagree on what to compute.
-                key = digest(setup, inputs)
-                ensemble, calibration = (workers.processes == 1 and _latest.get(key)) or prepare(
-                    runner
-                )
-                _latest.clear()
-                if ensemble.pair_maps is not None:
-                    _latest[key] = ensemble, calibration
-                linear, scatter = (
-                    ensemble.linear_term(data, cubic, filters, runner),
-                    ensemble.scatter,
-                )
+                ensemble, calibration = pipeline.simulate(sources, digest(setup, inputs), runner)
+                linear = ensemble.linear_term(data, cubic, filters, runner)
+                scatter = ensemble.scatter
     return Measurement(
         modes,
         modes.paired(cubic),
@@ -153,3 +117,61 @@ def measure(
         writes=workers.is_root,
         calibration=calibration,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Pipeline:
+    """The steps that the data and the simulations go through alike."""
+
+    seen: Observation
+    theory: Theory
+    basis: Basis
+    filters: Filters
+    layout: tuple[int, ...]
+    units: str | None
+    checked_from: int | None
+    """The lowest multipole at which the power is checked, or None for no check."""
+    seed: int
+
+    def checked_alm(self, sky: Any, threads: int = 1) -> ComplexArray:
+        """Return the a_lm of one of the user's skies, unless its power is far from the model's."""
+        alm, noise = self.seen.to_alm(sky, threads), self.seen.mean_noise
+        if self.checked_from is not None:
+            signal = np.diagonal(self.theory.spectra.signal, axis1=1, axis2=2)
+            expected = signal[: len(noise), : noise.shape[1]] + noise
+            check_power(alm, expected, self.seen.fsky, self.checked_from)
+        return alm
+
+    def simulated_alm(self, source: Any) -> ComplexArray:
+        """Return the a_lm of one of `simulation_sources`."""
+        seen = self.seen
+        if isinstance(source, int):
+            random = np.random.default_rng([self.seed, source])
+            return seen.to_alm(seen.gaussian_sky(self.theory.spectra.signal, random))
+        own = load_sky(source, self.basis.fields, self.units).data
+        if own.shape != self.layout or not np.all(
+            np.isfinite(own if np.iscomplexobj(own) else own[:, seen.kept])
+        ):
+            raise InputError(
+                "Each simulation must be like the sky: its size, and no more missing pixels."
+            )
+        return self.checked_alm(own)
+
+    def simulate(
+        self, sources: list[Any], key: str, runner: TaskRunner
+    ) -> tuple[Ensemble, Calibration | None]:
+        """Return all that simulations give. `key` tells this set-up from others."""
+        # Processes with different pasts would disagree on what to compute.
+        if key in _latest and runner.backend.processes == 1:
+            return _latest[key]
+        _latest.clear()
+        ensemble = Ensemble.of(self.simulated_alm, sources, self.filters, self.basis, runner)
+        calibration = None
+        if self.seen.fsky < 1:
+            calibration = calibrate(
+                self.seen, self.theory, self.basis, self.filters, runner,
+                skies=max(4, len(sources) // 4), seed=self.seed,
+            )  # fmt: skip
+        if ensemble.pair_maps is not None:
+            _latest[key] = ensemble, calibration
+        return ensemble, calibration
