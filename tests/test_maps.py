@@ -12,6 +12,8 @@ from helpers import DATA, EXACT, bispec, computed, read_csv, real_file
 import bispec_plugins as bp
 from bispec_plugins.maps import cubic, harmonics, measuring
 from bispec_plugins.maps.inpainting import Inpainter
+from bispec_plugins.maps.observation import Observation
+from bispec_plugins.maps.skies import load_sky
 
 hp = pytest.importorskip("healpy")
 pytest.importorskip("ducc0")
@@ -171,6 +173,36 @@ def test_a_rough_calibration_says_so(caplog):
     assert "no calibration" in caplog.text
 
 
+def test_too_few_modes_for_a_calibration_give_no_negative_error():
+    for lmax in (2, 4):
+        m = bp.measure(bp.simulate(lmax=8), lmax, mask=HEIGHT > 0.82, simulations=8, force=True)
+        result = m.estimate(computed("local"))
+        assert result.sigma[0] > 0
+        assert result.calibration_error > 0.1
+
+
+def test_masks_and_variances_with_a_column_for_each_field():
+    iqu, polarized = bp.simulate(lmax=8, fields="TE", nside=NSIDE), HEIGHT < 0.7
+    hp.write_map("mask.fits", [MASK, polarized], column_names=["TMASK", "PMASK"], dtype=np.uint8)
+    names = ["II_COV", "IQ_COV", "IU_COV", "QQ_COV", "QU_COV", "UU_COV"]
+    hp.write_map(
+        "cov.fits",
+        np.outer([1, -9, -9, 2, -9, 3], 1 + 0 * HEIGHT),
+        column_names=names,
+        column_units="mK^2",
+        dtype=float,
+    )
+
+    def seen(fields, mask):
+        sky = load_sky(iqu, fields, None)
+        return Observation.of(sky, 8, fields, bp.Experiment(), mask, "cov.fits", None)
+
+    for mask in ("mask.fits", [MASK, polarized, polarized], [MASK, polarized, 0 * MASK]):
+        assert np.array_equal(seen("T", mask).kept, MASK)
+        assert np.array_equal(seen("TE", mask).kept, MASK & polarized)
+    assert seen("TE", None).variance[:, 0].tolist() == [1e6, 2e6, 3e6]
+
+
 def test_both_bases_give_one_masked_estimate():
     sky, shapes = bp.simulate(lmax=12, seed=1), [computed("local"), computed("dbi")]
     spline, legendre = (
@@ -183,7 +215,10 @@ def test_both_bases_give_one_masked_estimate():
 
 def test_the_users_own_simulations():
     skies = [bp.simulate(lmax=47, nside=NSIDE, seed=seed) for seed in range(41)]
-    result = bp.measure(skies[0], LMAX, mask=MASK, simulations=skies[1:]).estimate(computed())
+    Path("own").mkdir()
+    for i, sky in enumerate(skies[1:]):
+        hp.write_map(f"own/{i}.fits", sky, column_units="uK", dtype=float)
+    result = bp.measure(skies[0], LMAX, mask=MASK, simulations="own").estimate(computed())
     assert result.sigma == pytest.approx(result.sigma_fisher, rel=0.35)
     with pytest.raises(bp.InputError, match="like the sky"):
         bp.measure(skies[0], LMAX, mask=MASK, simulations=[np.ones(768)] * 8)
@@ -242,6 +277,7 @@ def test_bad_skies():
     hp.write_map("flux.fits", sky, column_units="MJy/sr")
     Path("cut.fits").write_bytes(Path("bare.fits").read_bytes()[:9000])
     Path("text.fits").write_text("not a map")
+    iqu = bp.simulate(lmax=LMAX, fields="TE", nside=NSIDE)
     noise = np.random.default_rng(0).normal(0, 90, len(sky))
     for source, options, message in [
         ("bare.fits", {}, "gives no unit"),
@@ -257,11 +293,19 @@ def test_bad_skies():
         (sky, {"experiment": bp.Experiment(1200)}, "beyond the beam"),
         (sky, {"units": "mK"}, "wrong unit"),
         (bp.simulate(lmax=47, nside=NSIDE, experiment=bp.Experiment(400)), {}, "beam wider"),
+        (sky * MASK, {}, "exactly zero but not masked"),
+        (iqu * [[1], [-1], [-1]], {"fields": "TE"}, "TE spectrum has the opposite sign"),
+        (iqu * [[1], [1], [-1]], {"fields": "TE"}, "IAU"),
+        (sky, {"variance": 1500.0}, "The variance map has 1 values"),
+        (sky, {"simulations": [sky] * 8}, "the same sky"),
+        (sky, {"simulations": [1e-6 * sky] * 8}, "In the simulation given as an array"),
+        (sky, {"simulations": "none/*.fits"}, "matches no FITS file"),
         (sky + noise, {}, "more noise"),
         (sky + 900 * np.exp(-((HEIGHT / 0.2) ** 2)), {}, "foregrounds"),
     ]:
         with pytest.raises(bp.InputError, match=message):
             bp.measure(source, **{"lmax": LMAX} | options)
+    assert fnl(np.round(sky / 20) * 20) == pytest.approx(fnl(sky), abs=100)  # honest zeros
     assert fnl(2 * sky, force=True) == pytest.approx(8 * fnl(sky), abs=400)
 
 

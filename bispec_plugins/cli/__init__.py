@@ -35,6 +35,11 @@ for command in (
     app.command()(command)
 
 
+class _Prefixed(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "Warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(version("bispec-plugins"))
@@ -51,7 +56,9 @@ def _options(
     """From any primordial shape to the CMB bispectrum, a forecast and an estimate of f_NL."""
     logger = logging.getLogger("bispec_plugins")
     logger.setLevel(logging.DEBUG if verbose else logging.INFO)
-    logger.handlers = [logging.StreamHandler()] if launcher_rank()[0] == 0 else []
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Prefixed())
+    logger.handlers = [handler] if launcher_rank()[0] == 0 else []
 
 
 def main() -> None:

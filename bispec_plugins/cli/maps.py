@@ -85,7 +85,7 @@ def measure(
     simulations: Annotated[
         str | None,
         typer.Option(
-            help="How many Gaussian skies to simulate, or a quoted pattern of your own "
+            help="How many Gaussian skies to simulate, or a folder or quoted pattern of your own "
             "FITS files.  [default: 160 if needed]"
         ),
     ] = None,
@@ -131,7 +131,9 @@ def measure(
             units,
             o.cosmology_of(cosmology, overrides, workers),
             variance=variance,
-            simulations=_simulations(simulations),
+            simulations=int(simulations)
+            if simulations and simulations.isdecimal()
+            else simulations,
             seed=seed,
             basis=basis,
             order=order,
@@ -168,13 +170,3 @@ def estimate(
             a.templates_with(shapes, param), subtract_lensing=subtract_lensing, rtol=rtol
         )
         a.report(result, as_json, output, overwrite)
-
-
-def _simulations(text: str | None) -> int | list[Path] | None:
-    if text is None or text.isdecimal():
-        return None if text is None else int(text)
-    pattern = Path(text).expanduser()
-    files = sorted(pattern.parent.glob(pattern.name or "*"))
-    if not files:
-        raise InputError(f"--simulations {text} is no count, and matches no file.")
-    return files

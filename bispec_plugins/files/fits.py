@@ -39,8 +39,11 @@ def microkelvin(unit: str, *, power: int = 1) -> float:
     return _MICROKELVIN[name] ** power
 
 
-def read_sky(path: PathLike, rows: int) -> SkyFile:
-    """Read up to `rows` maps, in RING order with NaN for missing pixels, or rows of a_lm."""
+def read_sky(path: PathLike, rows: int, *, stokes: bool = True) -> SkyFile:
+    """Read up to `rows` maps, in RING order with NaN for missing pixels, or rows of a_lm.
+
+    `stokes` is False for masks and variances, whose columns are not I, Q and U themselves.
+    """
     healpy, fits = require("healpy", extra="maps"), require("astropy.io.fits", extra="maps")
     path = existing_file(path, limit_mb=20_000)
     data: Any
@@ -56,10 +59,12 @@ def read_sky(path: PathLike, rows: int) -> SkyFile:
                 if names[1:3] == ["real", "imag"]:
                     data, column = _read_alm(path, tables[:rows]), 2
                 else:
-                    data, column = (
-                        _read_maps(healpy, path, tables[0], rows),
-                        1 + (names[0] == "pixel"),
-                    )
+                    fields = _map_columns([n for n in names if n != "pixel"], rows, stokes)
+                    data = _read_maps(healpy, path, tables[0], fields)
+                    column = 1 + fields[0] + (names[0] == "pixel")
+                    iau = str(header.get("POLCCONV", "")).strip().upper() == "IAU"
+                    if stokes and iau and len(data) == 3:
+                        data[2] *= -1
     except BispecError:
         raise
     except (OSError, ValueError, TypeError, KeyError, IndexError, EOFError, Warning) as error:
@@ -73,7 +78,22 @@ def read_sky(path: PathLike, rows: int) -> SkyFile:
     )
 
 
-def _read_maps(healpy: Any, path: PathLike, table: Any, rows: int) -> Array:
+def _map_columns(names: list[str], rows: int, stokes: bool) -> list[int]:
+    """Return the columns that belong to I, Q and U, or as many of them as there are."""
+    variances = [
+        i
+        for pair in ("ii", "qq", "uu")
+        for i, n in enumerate(names)
+        if re.match(f"{pair}(_?cov)?$", n)
+    ]
+    if variances and not stokes:  # Planck's files have the covariances IQ and IU between them
+        return variances[:rows]
+    others = "obs|hit|mask|cov|var|inp" if stokes else "obs|hit|inp"
+    count = 1 if re.search(others, "".join(names[1:3])) else min(rows, len(names))
+    return list(range(count))
+
+
+def _read_maps(healpy: Any, path: PathLike, table: Any, fields: list[int]) -> Array:
     header = table.header
     ordering = str(header.get("ORDERING", "")).strip().upper()
     if not ordering.startswith(("RING", "NEST")):
@@ -81,14 +101,8 @@ def _read_maps(healpy: Any, path: PathLike, table: Any, rows: int) -> Array:
     if header.get("NSIDE", 0) > MAX_NSIDE:
         raise InputError(f"{path} has nside {header['NSIDE']}, and the limit is {MAX_NSIDE}.")
     header["ORDERING"] = "RING" if ordering.startswith("RING") else "NESTED"
-    names = [name.upper() for name in table.columns.names if name.upper() != "PIXEL"]
-    count = min(rows, len(names))
-    if count == 3 and re.search("OBS|HIT|MASK|COV|VAR|INP", names[1] + names[2]):
-        count = 1  # the other columns are not Q and U
-    maps = np.atleast_2d(healpy.read_map(table, field=range(count), dtype=np.float64))
+    maps = np.atleast_2d(healpy.read_map(table, field=fields, dtype=np.float64))
     maps[np.abs(maps) > 1e29] = np.nan
-    if count == 3 and str(header.get("POLCCONV", "")).strip().upper() == "IAU":
-        maps[2] *= -1
     return maps
 
 

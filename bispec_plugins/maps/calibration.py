@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 TEMPLATES = ("equilateral", "local")
 """The first sets the response to most shapes, and the second that to squeezed ones."""
+_WANTED_ERROR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Calibration:
         if self.error > 0.03:
             log.warning(
                 "The mask's calibration leaves f_NL and its error uncertain by a common %.0f%%. "
-                "More simulations lower that.",
+                "More simulations, more sky or a wider range of l lower that.",
                 100 * self.error,
             )
 
@@ -83,8 +84,7 @@ def calibrate(
     bispectra = [_template(name, top, theory) for name in TEMPLATES]
     terms = [QuadraticTerm(splines.rebuild(splines.coefficients(b)), signal) for b in bispectra]
     templates = np.array([basis.coefficients(b) for b in bispectra])
-    size = templates.shape[1]
-    cells = sorted_cells(size)
+    cells = sorted_cells(templates.shape[1])
 
     def measured(alm: ComplexArray) -> Array:
         both = seen.to_alm(alm * window), harmonics.truncated(alm, basis.lmax)
@@ -100,21 +100,35 @@ def calibrate(
             slopes.append((measured(alm + fnl * addition) - before) / fnl)
         return np.array(slopes)
 
-    samples = np.array(runner.map("calibration", changes, range(skies)))
-    # Each template's own statistic: shape (masked or full, skies, templates).
-    own = np.einsum("stmn,tn->mst", samples, templates[:, *cells] * orderings(*cells))
-    fractions = own[0].mean(axis=0) / own[1].mean(axis=0)
-    errors = (own[0] - fractions * own[1]).std(axis=0, ddof=1) / own[0].mean(axis=0)
-    excess = np.mean(samples[:, :, 0] - fractions[0] * samples[:, :, 1], axis=0)
-    calibration = Calibration(
-        float(fractions[0]),
-        templates,
-        np.array([unpack_symmetric(row, size) for row in excess]),
-        float(np.abs(errors).max() / np.sqrt(skies)),
-    )
+    # Small problems are the noisy ones, and can afford more skies.
+    cheap = filters.pair_maps_fit
+    batch, samples = max(skies, 16 if cheap else 4), []
+    for first in range(0, batch * (4 if cheap else 1), batch):
+        samples += runner.map("calibration", changes, range(first, first + batch), key=first)
+        calibration = _fitted(np.array(samples), templates, seen.fsky)
+        if calibration.error < _WANTED_ERROR:
+            break
     if runner.backend.is_root:
         calibration.report_doubt()
     return calibration
+
+
+def _fitted(samples: Array, templates: Array, fsky: float) -> Calibration:
+    """Return the calibration from slopes of shape (skies, templates, masked or full, cells)."""
+    size = templates.shape[1]
+    cells = sorted_cells(size)
+    masked, full = np.einsum("stmn,tn->mst", samples, templates[:, *cells] * orderings(*cells))
+    fractions = masked.mean(axis=0) / full.mean(axis=0)
+    spread = (masked - fractions * full).std(axis=0, ddof=1) / np.sqrt(len(samples))
+    if not np.all(masked.mean(axis=0) > 3 * spread):  # too few modes to show any response
+        return Calibration(fsky, templates, np.zeros_like(templates), 1.0)
+    excess = np.mean(samples[:, :, 0] - fractions[0] * samples[:, :, 1], axis=0)
+    return Calibration(
+        float(fractions[0]),
+        templates,
+        np.array([unpack_symmetric(row, size) for row in excess]),
+        float(np.max(spread / masked.mean(axis=0))),
+    )
 
 
 def _template(name: str, lmax: int, theory: Theory) -> Modes:

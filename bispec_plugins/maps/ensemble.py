@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import numpy as np
 from bispec_plugins.analysis.bases import Basis
 from bispec_plugins.arrays import Array, ComplexArray, IntArray
 from bispec_plugins.contracts import TaskRunner
+from bispec_plugins.digest import digest
 from bispec_plugins.errors import InputError
+from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.text import existing_file
 from bispec_plugins.maps.cubic import Filters
 from bispec_plugins.numerics.cubes import sorted_cells
@@ -41,6 +44,8 @@ class Ensemble:
             "simulations", lambda s: observed(s).astype(np.complex64).view(np.float32), sources
         )
         alm = [part.view(np.complex64) for part in packed]
+        if len({digest(part) for part in alm}) < len(alm):
+            raise InputError("Some simulations are the same sky. Give each its own seed.")
 
         def scatter(four: IntArray) -> Array:
             cubes = np.array([basis.paired(c) for c in filters.trilinear([alm[i] for i in four])])
@@ -72,11 +77,15 @@ class Ensemble:
         return np.asarray(sum(odd) / len(odd) - cubic)
 
 
-def simulation_sources(simulations: int | Sequence[Any] | None, *, needed: bool) -> list[Any]:
+def simulation_sources(
+    simulations: int | PathLike | Sequence[Any] | None, *, needed: bool
+) -> list[Any]:
     """Return the numbers of the skies to simulate, or the user's own skies."""
     if simulations is None:
         simulations = DEFAULT_SIMULATIONS if needed else 0
-    if isinstance(simulations, str | os.PathLike | float):
+    if isinstance(simulations, str | os.PathLike):
+        simulations = _matching_files(Path(simulations).expanduser())
+    if isinstance(simulations, float):
         raise InputError("simulations must be an integer, or a list of skies.")
     sources = list(range(simulations) if isinstance(simulations, int | np.integer) else simulations)
     if len(sources) < MIN_SIMULATIONS and (sources or needed):
@@ -85,6 +94,16 @@ def simulation_sources(simulations: int | Sequence[Any] | None, *, needed: bool)
             f"{DEFAULT_SIMULATIONS} to be good to 6%."
         )
     return sources
+
+
+def _matching_files(pattern: Path) -> list[Path]:
+    folder, names = (pattern, "*.fits*") if pattern.is_dir() else (pattern.parent, pattern.name)
+    files = sorted(folder.glob(names))
+    if not files:
+        raise InputError(
+            f"simulations must be an integer or some skies, and {pattern} matches no FITS file."
+        )
+    return files
 
 
 def source_identity(source: Any) -> Any:

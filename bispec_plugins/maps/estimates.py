@@ -28,6 +28,8 @@ class Estimate:
     fisher_share: Array
     """The share of each shape's Fisher information that the basis keeps."""
     subtract_lensing: bool
+    calibration_error: float = 0.0
+    """The relative error of a factor that the mask's calibration puts on f_NL and on sigma."""
 
     @property
     def fnl(self) -> Array:
@@ -77,6 +79,7 @@ class Estimate:
         }
         data |= {name: getattr(self, name).tolist() for name in names}
         data["lensing_subtracted"] = self.subtract_lensing
+        data["calibration_error"] = self.calibration_error
         try:
             return data | {
                 "fnl_joint": self.fnl_joint.tolist(),

@@ -19,6 +19,7 @@ from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
 from bispec_plugins.arrays import Array
 from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.cosmology import Cosmology
+from bispec_plugins.errors import ResolutionError
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.maps.calibration import Calibration
@@ -93,6 +94,12 @@ class Measurement:
             response = self.calibration.response(
                 coefficients, products[:count], products[count:], gram
             )
+        for name, own in zip(names, np.diag(response)):
+            if not own > 0:
+                raise ResolutionError(
+                    f"Under this mask, the measurement shows no response to {name}. Measure the "
+                    "map again with more simulations, more sky or a wider range of l."
+                )
         covariance = self.fsky * fisher[count : 2 * count, count : 2 * count]
         if self.scatter is not None:
             cells = sorted_cells(len(self.cubic))
@@ -108,6 +115,7 @@ class Measurement:
             fisher=self.fsky * fisher[:count, :count],
             fisher_share=shares,
             subtract_lensing=subtract_lensing,
+            calibration_error=self.calibration.error if self.calibration else 0.0,
         )
 
     def _products(

@@ -22,7 +22,8 @@ from bispec_plugins.maps.calibration import Calibration, calibrate
 from bispec_plugins.maps.cubic import Filters
 from bispec_plugins.maps.ensemble import Ensemble, simulation_sources, source_identity
 from bispec_plugins.maps.measurement import Measurement
-from bispec_plugins.maps.observation import Observation, check_power
+from bispec_plugins.maps.observation import Observation
+from bispec_plugins.maps.plausibility import check_power, check_sign_of_e, check_zeros
 from bispec_plugins.maps.simulation import check_seed
 from bispec_plugins.maps.skies import load_sky
 from bispec_plugins.runner import running
@@ -41,7 +42,7 @@ def measure(
     cosmology: Any = "planck2018",
     *,
     variance: Any = None,
-    simulations: int | Sequence[Any] | None = None,
+    simulations: int | PathLike | Sequence[Any] | None = None,
     seed: int = 0,
     basis: str = "spline",
     order: int | None = None,
@@ -59,11 +60,12 @@ def measure(
         a complex array of a_lm (T, or T, E) without one.
     experiment: the beam, noise and range of l. The sky fraction comes from the mask.
     mask: a path or an array, 1 where the sky is kept. UNSEEN and NaN pixels are masked too.
+        With T and E, a pixel must be kept by each of the mask's rows.
     units: "K", "mK" or "uK". By default a file's header must say, and arrays are in uK.
     variance: the noise variance of each pixel, in the sky's unit squared.
-    simulations: how many Gaussian skies give the linear term and the errors, or a list of the
-        user's own. The default is 160, or none for a full sky with isotropic noise. Under a mask,
-        a quarter as many more calibrate f_NL.
+    simulations: how many Gaussian skies give the linear term and the errors, or the user's
+        own: a list, a folder or a pattern of files. The default is 160, or none for a full sky
+        with isotropic noise. Under a mask, at least a quarter as many more calibrate f_NL.
     basis, order: see `expand`.
     force: go on even if the sky's power is far from the model's.
     """
@@ -135,11 +137,15 @@ class _Pipeline:
 
     def checked_alm(self, sky: Any, threads: int = 1) -> ComplexArray:
         """Return the a_lm of one of the user's skies, unless its power is far from the model's."""
+        if self.checked_from is not None and not np.iscomplexobj(sky):
+            check_zeros(sky, self.seen.kept)
         alm, noise = self.seen.to_alm(sky, threads), self.seen.mean_noise
         if self.checked_from is not None:
-            signal = np.diagonal(self.theory.spectra.signal, axis1=1, axis2=2)
-            expected = signal[: len(noise), : noise.shape[1]] + noise
+            signal = self.theory.spectra.signal[: len(noise)]
+            expected = np.diagonal(signal, axis1=1, axis2=2)[:, : len(alm)] + noise
             check_power(alm, expected, self.seen.fsky, self.checked_from)
+            if len(alm) == 2:
+                check_sign_of_e(alm, signal[:, 0, 1], expected, self.seen.fsky, self.checked_from)
         return alm
 
     def simulated_alm(self, source: Any) -> ComplexArray:
@@ -148,9 +154,15 @@ class _Pipeline:
         if isinstance(source, int):
             random = np.random.default_rng([self.seed, source])
             return seen.to_alm(seen.gaussian_sky(self.theory.spectra.signal, random))
-        own = load_sky(source, self.basis.fields, self.units).data
+        try:
+            return self._own_alm(load_sky(source, self.basis.fields, self.units).data)
+        except InputError as error:
+            name = source if isinstance(source, str | os.PathLike) else "given as an array"
+            raise InputError(f"In the simulation {name}: {error}") from error
+
+    def _own_alm(self, own: Any) -> ComplexArray:
         if own.shape != self.layout or not np.all(
-            np.isfinite(own if np.iscomplexobj(own) else own[:, seen.kept])
+            np.isfinite(own if np.iscomplexobj(own) else own[:, self.seen.kept])
         ):
             raise InputError(
                 "Each simulation must be like the sky: its size, and no more missing pixels."
@@ -170,7 +182,7 @@ class _Pipeline:
         if self.seen.fsky < 1:
             calibration = calibrate(
                 self.seen, self.theory, self.basis, self.filters, runner,
-                skies=max(4, len(sources) // 4), seed=self.seed,
+                skies=len(sources) // 4, seed=self.seed,
             )  # fmt: skip
         if ensemble.pair_maps is not None:
             _latest[key] = ensemble, calibration

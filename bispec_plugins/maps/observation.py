@@ -45,12 +45,15 @@ class Observation:
     ) -> "Observation":
         is_alm = np.iscomplexobj(sky.data)
         nside = None if is_alm else nside_of(sky.data.shape[1])
-        kept = None if mask is None else load_mask(mask, nside, sky.frame)
+        kept = None if mask is None else load_mask(mask, nside, sky.frame, polarized="E" in fields)
         reach = harmonics.lmax_of(sky.data) if is_alm else np.inf
         if variance is not None:
-            if is_alm or instrument.noise_t or instrument.noise_e:
+            if is_alm:
+                raise InputError("A variance map needs the sky as a map, not as a_lm.")
+            if instrument.noise_t or instrument.noise_e:
                 raise InputError(
-                    "A variance map needs a map, not a_lm, and replaces the white noise."
+                    "A variance map replaces the white noise. Set the experiment's noise_t and "
+                    "noise_e to 0, or leave the variance out."
                 )
             variance = load_variance(variance, sky, units)
         if not is_alm:
@@ -135,39 +138,3 @@ class Observation:
         if self.variance is not None:
             maps += np.sqrt(self.variance) * random.standard_normal(maps.shape)
         return maps
-
-
-def check_power(alm: ComplexArray, expected: Array, fsky: float, lmin: int) -> None:
-    """Stop, with the likely cause, if the sky's power is far from the `expected` (l, fields)."""
-    lmax = len(expected) - 1
-    edges = np.unique(np.clip([lmin, 12, 40, *(lmax * np.arange(1, 6) // 5 + 1)], lmin, lmax + 1))
-    modes = 2 * np.arange(lmax + 1.0) + 1
-    for field, observed, model in zip("TE", harmonics.power(alm).T, expected.T):
-        counts = np.add.reduceat(modes, edges[:-1])
-        ratio = np.add.reduceat(modes * observed / np.maximum(model, 1e-300), edges[:-1]) / counts
-        # Inpainting restores some of the masked power. For E, a mask also mixes the multipoles.
-        ratio = np.where(ratio > 1, ratio, np.minimum(ratio / fsky, 1))
-        slack = np.log(3 if field == "E" and fsky < 1 else 1.25) + 5 * np.sqrt(2 / (counts * fsky))
-        bad = np.abs(np.log(np.maximum(ratio, 1e-300))) > slack
-        if bad.any():
-            at = int(np.argmax(bad * np.abs(np.log(np.maximum(ratio, 1e-300)))))
-            raise InputError(
-                f"The sky's {2 * field} power is {ratio[at]:.3g} times the model's "
-                f"at l = {edges[at]} to "
-                f"{edges[at + 1] - 1}. The likely cause: {_likely_cause(ratio, bad)}. To go on "
-                "regardless, pass --force (force=True in Python)."
-            )
-
-
-def _likely_cause(ratio: Array, bad: BoolArray) -> str:
-    if ratio.min() > 1e5 or ratio.max() < 1e-4:
-        return "a wrong unit (K, mK and uK differ by factors of 1e6 in power)"
-    if ratio[-1] < 1e-6:
-        return "a sky that ends below this lmax"
-    if ratio[-1] < 1 and bad[-1] and ratio[-1] < 0.8 * ratio[0]:
-        return "a beam wider than the one given, or less noise than was given"
-    if ratio[-1] > 1 and bad[-1] and ratio[-1] > 2 * ratio[0]:
-        return "more noise than was given, a beam narrower than the one given, or foregrounds"
-    if ratio[bad].max() > 1:
-        return "foregrounds, which need a mask or a cleaned map"
-    return "pixels that are zero but not masked, a filter, or another cosmology"

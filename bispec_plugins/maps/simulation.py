@@ -9,9 +9,9 @@ from bispec_plugins.analysis.experiment import Experiment, resolve_experiment
 from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.errors import AccuracyWarning, InputError
+from bispec_plugins.files.fits import MAX_NSIDE
 from bispec_plugins.maps import harmonics
 from bispec_plugins.maps.quadratic import QuadraticTerm
-from bispec_plugins.maps.skies import nside_of
 from bispec_plugins.runner import running
 
 
@@ -39,7 +39,9 @@ def simulate(
     lmax, random = instrument.top(lmax), np.random.default_rng([check_seed(seed), 0, 1])
     if not isinstance(fnl, int | float | np.number) or not np.isfinite(fnl):
         raise InputError(f"fnl must be a number, not {fnl!r}.")
-    if nside is not None and (nside < 1 or lmax >= 3 * nside_of(12 * nside**2)):
+    if nside is not None and nside not in 2 ** np.arange(MAX_NSIDE.bit_length()):
+        raise InputError(f"nside must be a power of two up to {MAX_NSIDE}, not {nside!r}.")
+    if nside is not None and lmax >= 3 * nside:
         raise InputError(f"nside = {nside} cannot hold lmax = {lmax}: that needs 3 nside > lmax.")
     templates, _ = templates_of([shape])
     if templates[0] == LENSING:

@@ -25,22 +25,28 @@ def load_sky(source: Any, fields: str, units: str | None) -> SkyFile:
     return SkyFile(sky.data[:needed], "uK", sky.frame)
 
 
-def load_mask(source: Any, nside: int | None, frame: str | None) -> BoolArray:
+def load_mask(
+    source: Any, nside: int | None, frame: str | None, *, polarized: bool = False
+) -> BoolArray:
     """Return the kept pixels: those where the mask is above one half, at the map's resolution.
 
-    A finer mask keeps a pixel if it keeps nine tenths of it.
+    A finer mask keeps a pixel if it keeps nine tenths of it. If `polarized`, any further rows that
+    are masks count too, and all fields lose what any of them masks.
     """
-    mask = _load(source, 1, "The mask")
+    mask = _load(source, 3 if polarized else 1, "The mask", stokes=False)
     _check_frame(mask, frame, "mask")
-    values = np.nan_to_num(mask.data[0].real)
-    if np.iscomplexobj(mask.data) or values.min() < -1e-3 or values.max() > 1 + 1e-3:
+    rows = np.nan_to_num(mask.data.real)
+    is_mask = (rows.min(axis=1) >= -1e-3) & (rows.max(axis=1) <= 1 + 1e-3)
+    if np.iscomplexobj(mask.data) or not is_mask[0]:
         raise InputError("A mask must be a map of values from 0 (masked) to 1 (kept).")
-    return np.asarray(_regraded((values > 0.5).astype(float), nside) >= 0.9)
+    kept = rows > 0.5
+    kept = kept[0] & kept[is_mask & kept.any(axis=1)].all(axis=0)  # an empty column is padding
+    return np.asarray(_regraded(kept.astype(float), nside) >= 0.9)
 
 
 def load_variance(source: Any, sky: SkyFile, units: str | None) -> Array:
     """Return the noise variance of each pixel of each map, in muK^2. Q and U may share a row."""
-    variance = _load(source, len(sky.data), "The variance map")
+    variance = _load(source, len(sky.data), "The variance map", stokes=False)
     _check_frame(variance, sky.frame, "variance map")
     if variance.data.shape[1] != sky.data.shape[1] or len(variance.data) < min(len(sky.data), 2):
         raise InputError(
@@ -58,20 +64,20 @@ def load_variance(source: Any, sky: SkyFile, units: str | None) -> Array:
     )
 
 
-def nside_of(pixels: int) -> int:
+def nside_of(pixels: int, what: str = "The map") -> int:
     """Return the nside of a map with this many pixels."""
     nside = math.isqrt(pixels // 12)
     if 12 * nside**2 != pixels or nside & (nside - 1) or not 1 <= nside <= MAX_NSIDE:
         raise InputError(
-            f"{pixels} pixels are no HEALPix map: that has 12 nside^2, with nside a power of two "
-            f"up to {MAX_NSIDE}. a_lm must be complex."
+            f"{what} has {pixels} values, so it is no HEALPix map: that has 12 nside^2, with nside "
+            f"a power of two up to {MAX_NSIDE}. a_lm must be complex."
         )
     return nside
 
 
-def _load(source: Any, rows: int, what: str) -> SkyFile:
+def _load(source: Any, rows: int, what: str, *, stokes: bool = True) -> SkyFile:
     if isinstance(source, str | os.PathLike):
-        sky = read_sky(source, rows)
+        sky = read_sky(source, rows, stokes=stokes)
     else:
         array = np.ma.atleast_2d(np.ma.asarray(source))
         if array.ndim != 2 or array.dtype.kind not in "biufc" or len(array) > 3:
@@ -82,7 +88,7 @@ def _load(source: Any, rows: int, what: str) -> SkyFile:
         data[np.abs(data) > 1e29] = np.nan
         sky = SkyFile(data)
     if not np.iscomplexobj(sky.data):
-        nside_of(sky.data.shape[1])
+        nside_of(sky.data.shape[1], what)
     return sky
 
 

@@ -1,0 +1,74 @@
+"""Checks that a sky is what the user says it is. Each names the likely cause if it is not."""
+
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.arrays import Array, BoolArray, ComplexArray
+from bispec_plugins.errors import InputError
+from bispec_plugins.maps import harmonics
+
+_INSIST = "To go on regardless, pass --force (force=True in Python)."
+
+
+def check_zeros(maps: Array, kept: Any) -> None:
+    """Stop if a map was multiplied by a mask that is not given."""
+    for name, row in zip("IQU", maps):
+        zeros = np.count_nonzero((row == 0) & kept)
+        if zeros > 1e-3 * len(row):
+            sizes = np.abs(row[kept & (row != 0)])
+            # A map of rounded values has about as many zeros as values of the smallest size.
+            if zeros > 10 + 3 * np.count_nonzero(sizes == sizes.min(initial=np.inf)):
+                raise InputError(
+                    f"{zeros / len(row):.1%} of the pixels of {name} are exactly zero but not "
+                    f"masked. Give the mask that was applied, or set them to NaN. {_INSIST}"
+                )
+
+
+def check_sign_of_e(alm: ComplexArray, te: Array, expected: Array, fsky: float, lmin: int) -> None:
+    """Stop if T and E are correlated with the wrong sign, which their own powers cannot show."""
+    observed = (harmonics.power(alm[:1] + alm[1:]) - harmonics.power(alm[:1] - alm[1:]))[:, 0] / 4
+    weights = ((2 * np.arange(len(te)) + 1) * te)[lmin:] / expected[lmin:].prod(axis=1)
+    information = fsky * weights @ te[lmin:]
+    if weights @ observed[lmin:] < min(-0.3 * information, information - 5 * np.sqrt(information)):
+        raise InputError(
+            "The sky's TE spectrum has the opposite sign to the model's. The likely cause: E, or "
+            f"both Q and U, have the opposite sign to HEALPix's. {_INSIST}"
+        )
+
+
+def check_power(alm: ComplexArray, expected: Array, fsky: float, lmin: int) -> None:
+    """Stop, with the likely cause, if the sky's power is far from the `expected` (l, fields)."""
+    lmax = len(expected) - 1
+    edges = np.unique(np.clip([lmin, 12, 40, *(lmax * np.arange(1, 6) // 5 + 1)], lmin, lmax + 1))
+    modes = 2 * np.arange(lmax + 1.0) + 1
+    for field, observed, model in zip("TE", harmonics.power(alm).T, expected.T):
+        counts = np.add.reduceat(modes, edges[:-1])
+        ratio = np.add.reduceat(modes * observed / np.maximum(model, 1e-300), edges[:-1]) / counts
+        # Inpainting restores some of the masked power. For E, a mask also mixes the multipoles.
+        ratio = np.where(ratio > 1, ratio, np.minimum(ratio / fsky, 1))
+        slack = np.log(3 if field == "E" and fsky < 1 else 1.25) + 5 * np.sqrt(2 / (counts * fsky))
+        bad = np.abs(np.log(np.maximum(ratio, 1e-300))) > slack
+        if bad.any():
+            at = int(np.argmax(bad * np.abs(np.log(np.maximum(ratio, 1e-300)))))
+            raise InputError(
+                f"The sky's {2 * field} power is {ratio[at]:.3g} times the model's "
+                f"at l = {edges[at]} to {edges[at + 1] - 1}. "
+                f"The likely cause: {_likely_cause(field, ratio, bad)}. {_INSIST}"
+            )
+
+
+def _likely_cause(field: str, ratio: Array, bad: BoolArray) -> str:
+    if ratio.min() > 1e5 or ratio.max() < 1e-4:
+        return "a wrong unit (K, mK and uK differ by factors of 1e6 in power)"
+    if ratio[-1] < 1e-6:
+        return "a sky that ends below this lmax"
+    if field == "E":  # T has passed, so the beam and the unit are right
+        return "another noise level in Q and U, foregrounds, or U with the IAU's sign"
+    if ratio[-1] < 1 and bad[-1] and ratio[-1] < 0.8 * ratio[0]:
+        return "a beam wider than the one given, or less noise than was given"
+    if ratio[-1] > 1 and bad[-1] and ratio[-1] > 2 * ratio[0]:
+        return "more noise than was given, a narrower beam, foregrounds, or NESTED taken as RING"
+    if ratio[bad].max() > 1:
+        return "foregrounds, which need a mask or a cleaned map"
+    return "a NESTED array taken as RING, a filter, or another cosmology"
