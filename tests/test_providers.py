@@ -171,3 +171,12 @@ def test_processes_share_the_cache(folder, monkeypatch):
     )
     racers = [subprocess.Popen([sys.executable, "race.py"]) for _ in range(2)]
     assert [racer.wait() for racer in racers] == [0, 0]
+
+
+def test_the_direct_call_of_camb_gives_what_its_public_method_does(monkeypatch):
+    from bispec_plugins.providers import camb as provider
+
+    state, sampling = bp.resolve_cosmology().for_camb(), provider.Sampling(600, 0.5, 0)
+    direct = provider._solve(state, sampling)["sources"]
+    monkeypatch.setattr(provider, "version", lambda name: "2.99")
+    assert np.array_equal(provider._solve(state, sampling)["sources"], direct)

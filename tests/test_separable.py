@@ -3,6 +3,7 @@ import pytest
 from helpers import EXACT, computed
 
 import bispec_plugins as bp
+from bispec_plugins.primordial import BoundShape
 from bispec_plugins.triples import spread_triples
 
 
@@ -114,3 +115,13 @@ def test_single_precision_gives_the_same_bispectrum(size):
     assert 0 < np.max(np.abs(quick(*ells) / size - b(*ells)) / b.scale(*ells)) < 1e-4
     with pytest.raises(bp.InputError, match="'single' or 'double'"):
         bp.integrator("separable", precision="half")
+
+
+@pytest.mark.parametrize("shape", ["dbi", "equilateral", "feature(omega=600)"])
+def test_the_floor_of_the_scale_is_a_hundredth_of_the_local_shape(shape):
+    b, triples = computed(shape, fields="TE"), spread_triples(100, 12)
+    size = BoundShape(bp.shape(shape), b.cosmology.relative_power).size
+    local = computed("local", fields="TE")
+    for mix in ("TTT", "TEE"):
+        floor = b.samples.floor(triples, tuple(map("TE".index, mix))) / (0.01 * size)
+        assert np.max(np.abs(floor - local(*triples.T, mix)) / local.scale(*triples.T, mix)) < 0.02

@@ -1,5 +1,7 @@
 """Transfer functions from CAMB."""
 
+from concurrent.futures import ThreadPoolExecutor
+from ctypes import byref, c_int, c_void_p
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +10,12 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.cosmology import Cosmology
 from bispec_plugins.host import version
+from bispec_plugins.numerics.bessel import bessel_table
 from bispec_plugins.parameters.camb_state import build_params, camb_guard
 from bispec_plugins.providers.line_of_sight import History, Sampling, cached_transfer, pack_sources
 from bispec_plugins.transfer import Transfer
+
+_SOURCES = ["T_source", "E_source"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,8 @@ class CambProvider:
 def _solve(state: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
     import camb
 
-    with camb_guard():
+    with camb_guard(), ThreadPoolExecutor(1) as aside:
+        aside.submit(bessel_table, np.array([2]), 1.0)  # numba starts up while CAMB works
         params = build_params(state)
         params.DoLensing = params.Want_CMB_lensing = False
         params.Accuracy.AccuracyBoost = sampling.boost
@@ -45,8 +51,27 @@ def _solve(state: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
         # Fast modes are costly to evolve, so each group stops where its window ends.
         for group in np.array_split(np.arange(len(k)), 12)[::-1]:
             count = needed[group[0]]
-            evolution = data.get_time_evolution(
-                k[group], tau[:count], ["T_source", "E_source"], lAccuracyBoost=2 * sampling.boost
-            )
+            evolution = _evolve(data, k[group], tau[:count], 2 * sampling.boost)
             sources[:, group, :count] = np.moveaxis(evolution, 2, 0)
     return pack_sources(history, sampling, k, sources)
+
+
+def _evolve(data: Any, k: Array, tau: Array, hierarchy_boost: float) -> Array:
+    """Return the sources of T and E, shape (k, tau, 2).
+
+    `get_time_evolution` imports SymPy, which takes a tenth of a whole run. So for the releases
+    whose interface is known, this calls the Fortran routine that it wraps.
+    """
+    import camb
+
+    if not version("camb").startswith("2.0."):
+        return np.asarray(data.get_time_evolution(k, tau, _SOURCES, lAccuracyBoost=hierarchy_boost))
+    names = camb.model.evolve_names
+    data.Params.Accuracy.lAccuracyBoost = hierarchy_boost
+    out = np.empty((len(k), len(tau), len(names)))
+    n_k, n_tau, n_names, n_custom = (byref(c_int(n)) for n in (*out.shape, 0))
+    if camb.results.CAMB_TimeEvolution(
+        byref(data), n_k, k, n_tau, tau, n_names, out, n_custom, byref(c_void_p(0))
+    ):
+        camb.config.check_global_error("get_time_evolution")
+    return out[..., [names.index(name) for name in _SOURCES]]

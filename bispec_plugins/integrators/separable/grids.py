@@ -85,7 +85,7 @@ def node_multipoles(
         return ells
     halfway = np.union1d(ells, (ells[1:] + ells[:-1]) // 2)  # rounding to a table leaves gaps
     beyond = offered[np.searchsorted(offered, lmax) :][:3]
-    ells = np.union1d(_nearest(offered, halfway), beyond)
+    ells = np.union1d(nearest(offered, halfway), beyond)
     if len(ells) < 8 or ells[0] != 2:
         raise InputError("The transfer table needs l = 2 and at least seven more multipoles.")
     return ells
@@ -102,9 +102,10 @@ def probe_multipoles(lmax: int, offered: IntArray | None = None) -> IntArray:
     fifths = np.arange(1, 6) * int(0.198 * lmax)
     probes = np.union1d(ells, fifths)
     if offered is not None:
-        probes = _nearest(offered, probes)
+        probes = nearest(offered, probes)
     return probes[(probes >= 2) & (probes <= lmax)]
 
 
-def _nearest(offered: IntArray, wanted: IntArray) -> IntArray:
+def nearest(offered: IntArray, wanted: IntArray) -> IntArray:
+    """Return those of `offered` that are the closest to one of `wanted`."""
     return np.unique(offered[np.abs(offered - wanted[:, None]).argmin(axis=1)])

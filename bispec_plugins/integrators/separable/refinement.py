@@ -5,6 +5,7 @@ import itertools
 import logging
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bispec_plugins.errors import InputError, ResolutionError
 from bispec_plugins.integrators.knots import fit_density, spline_core
 from bispec_plugins.integrators.separable.grids import (
     RadialGrid,
+    nearest,
     node_multipoles,
     probe_multipoles,
     radial_grid,
@@ -69,6 +71,15 @@ class SeparableIntegrator:
 
     def integrate(self, job: Job) -> MultipoleGrid:
         return _Refinement(self, job).run()
+
+
+class _Terms(NamedTuple):
+    """The arguments of `contract`."""
+
+    q: Array
+    core: Array
+    grid: RadialGrid
+    key: str
 
 
 class _Refinement:
@@ -165,20 +176,36 @@ class _Refinement:
                 f"max_multipoles is {self.limits.max_multipoles}"
             )
         single = self.limits.precision == "single" and level == Resolution()
-        b = SplineCube(ells, self.cube(level, ells, single=single))
-        coarse = node_multipoles(job.transfer, job.lmax, (0.0, 0.0), boost=1.0)
-        grid = radial_grid(job.transfer, (0.0, 0.0), boost=1.0, k_share=1.0)
-        local = self.exact_cube(_local_terms(grid.k, job.shape.power(grid.k)), coarse, grid)
-        return MultipoleGrid(b, np.inf, SplineCube(coarse, FLOOR * job.shape.size * local))
+        terms = self.terms(level, ells)
+        b = SplineCube(ells, self.cube(terms, single=single))
+        return MultipoleGrid(b, np.inf, self.floor(terms, ells, level))
 
-    def cube(self, level: Resolution, ells: IntArray, *, single: bool) -> Array:
-        """Return b on the cube of `ells`."""
+    def floor(self, terms: _Terms, ells: IntArray, level: Resolution) -> SplineCube:
+        """Return FLOOR times the bispectrum of a local shape of this size."""
+        shape, transfer = self.job.shape, self.job.transfer
+        nodes = node_multipoles(transfer, self.job.lmax, (0.0, 0.0), boost=1.0)
+        if shape.is_separable:
+            grid = radial_grid(transfer, (0.0, 0.0), boost=1.0, k_share=1.0)
+            local = self.exact_terms(_local_terms(grid.k, shape.power(grid.k)), nodes, grid)
+        else:  # the splines hold the local shape too, so their filters serve
+            knots, nodes = (
+                self.density.knots(level.knots),
+                np.union1d(nearest(ells, nodes), ells[-1:]),
+            )
+            functions, core = _local_terms(np.exp(knots), shape.power(np.exp(knots)))
+            columns = np.repeat(np.isin(ells, nodes), len(transfer.fields))
+            q = (terms.q @ (SplineBasis(knots).fit @ functions.T))[:, columns]
+            local = terms._replace(q=q, core=symmetrise(core))
+        return SplineCube(nodes, FLOOR * shape.size * self.cube(local))
+
+    def terms(self, level: Resolution, ells: IntArray) -> _Terms:
+        """Return the shape as separable terms, projected onto `ells`."""
         shape = self.job.shape
         grid = radial_grid(
             self.job.transfer, self.frequencies, boost=level.radii, k_share=level.k_range
         )
         if shape.is_separable:
-            return self.exact_cube(shape.terms(grid.k), ells, grid)
+            return self.exact_terms(shape.terms(grid.k), ells, grid)
         knots = self.density.knots(level.knots)
         if len(knots) > self.limits.max_knots:
             raise self.refusal(f"it needs more than max_knots = {self.limits.max_knots} knots")
@@ -186,16 +213,14 @@ class _Refinement:
             self.cores = dict(list(self.cores.items())[-1:])
             self.cores[level.knots] = spline_core(shape, knots)
         band = SplineBasis(knots).band(np.log(grid.k))
-        return self.project(band, self.cores[level.knots], ells, grid, single=single)
+        return self.project(band, self.cores[level.knots], ells, grid)
 
-    def exact_cube(self, terms: Terms, ells: IntArray, grid: RadialGrid) -> Array:
+    def exact_terms(self, terms: Terms, ells: IntArray, grid: RadialGrid) -> _Terms:
         functions, core = terms
         band = np.zeros(len(grid.k), np.int64), np.ascontiguousarray(functions.T)
         return self.project(band, symmetrise(core), ells, grid)
 
-    def project(
-        self, band: Band, core: Array, ells: IntArray, grid: RadialGrid, *, single: bool = False
-    ) -> Array:
+    def project(self, band: Band, core: Array, ells: IntArray, grid: RadialGrid) -> _Terms:
         job = self.job
         if 8 * len(grid.r) * len(ells) * len(job.transfer.fields) * len(core) > _MAX_FILTER_BYTES:
             raise self.refusal(f"its {len(grid.r)} radii would take more than 2 GB")
@@ -207,7 +232,14 @@ class _Refinement:
         _kept_filters[key] = q
         while sum(kept.nbytes for kept in _kept_filters.values()) > _KEPT_BYTES:
             del _kept_filters[next(iter(_kept_filters))]
-        return job.amplitude * contract(q, core, grid, job.runner, (key, core[0]), single=single)
+        return _Terms(q, core, grid, key)
+
+    def cube(self, terms: _Terms, *, single: bool = False) -> Array:
+        """Return b on the cube of the multipoles of `terms`."""
+        q, core, grid, key = terms
+        return self.job.amplitude * contract(
+            q, core, grid, self.job.runner, (key, core[0]), single=single
+        )
 
     @cached_property
     def transfer_key(self) -> str:
@@ -215,7 +247,7 @@ class _Refinement:
 
     def probe(self, level: Resolution, *, single: bool = False) -> Array:
         """Return b at the probe triples, without interpolation in l."""
-        cube = self.cube(level, self.probes, single=single)
+        cube = self.cube(self.terms(level, self.probes), single=single)
         return _closed_cells(cube, self.probes, len(self.job.transfer.fields))
 
 
