@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -61,11 +62,11 @@ def start_up():
 def in_one_process():
     params = bp.resolve_cosmology().camb_params()
     params.DoLensing = params.Want_CMB_lensing = False
-    unit = seconds(lambda: camb.get_transfer_functions(params), 3)
+    unit = seconds(lambda: camb.get_transfer_functions(params), 5)
     report("one `camb.get_transfer_functions` call, the unit below", f"{unit:.2f} s")
 
     def compare(work, function, target):
-        ratio = seconds(function, 3) / unit
+        ratio = seconds(function, 5) / unit
         report(work, f"{ratio:.2f} calls", f"{target} call", ratio < target)
 
     b = bp.compute("eft2")
@@ -160,9 +161,22 @@ def cores():
         refinement._kept_filters.clear()
         bp.compute("dbi", fields="TE", backend=bp.backend("serial", threads=threads))
 
+    def products(threads):
+        with threadpool_limits(threads):
+            return [matrix @ matrix for _ in range(4)]
+
     fresh(2)
-    gain = seconds(lambda: fresh(1), 3) / seconds(lambda: fresh(2), 3)
-    report("two threads against one, dbi with T and E", f"{gain:.2f}x", "1.7x", gain >= 1.7)
+    times = [
+        [[seconds(partial(work, threads)) for threads in (1, 2)] for work in (fresh, products)]
+        for _ in range(6)
+    ]
+    gain, limit = np.divide(*np.min(times, axis=0).T)
+    report(
+        "two threads against one, dbi with T and E",
+        f"{gain:.2f}x; a bare matrix product {limit:.2f}x",
+        "1.7x",
+        gain >= 1.7,
+    )
 
 
 def growth():
@@ -339,6 +353,6 @@ if __name__ == "__main__":
         mpi,
         forecasts,
         planck_sized_map,
-        planck_sized_mask,
         tables,
+        planck_sized_mask,
     )

@@ -74,9 +74,11 @@ class SplineCube:
     def __call__(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
         order = np.argsort(fields, kind="stable")
         coefficients = self.coefficients(tuple(sorted(fields)))
-        out = np.empty(len(triples))
-        points = np.ascontiguousarray(triples[:, order], dtype=np.int64)
-        evaluate_cube(coefficients, *self.splines.band, points, out)
+        rows = np.argsort(triples[:, order[0]].astype(np.int16), kind="stable")  # a radix sort
+        points = np.ascontiguousarray(triples.take(rows, axis=0)[:, order], dtype=np.int64)
+        values, out = np.empty((2, len(triples)))
+        evaluate_cube(coefficients, *self.splines.band, points, values)
+        out[rows] = values
         return out
 
 

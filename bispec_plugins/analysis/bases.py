@@ -36,13 +36,15 @@ class SplineModes:
 
     def coefficients(self, b: Modes) -> Array:
         """Return the least-squares coefficients, with b weighted by l(l+1) on each axis."""
-        ell = np.arange(self.lmax + 1.0)
-        weight = (ell * (ell + 1) / np.sqrt(ell + 0.5))[:, None, None]
-        ours, theirs = (
-            (weight * f[: self.lmax + 1]).reshape(-1, f.shape[2])
-            for f in (self.functions, b.functions)
-        )
-        return transform_cube(b.core, np.linalg.lstsq(ours, theirs)[0])
+        theirs = b.functions[: self.lmax + 1].reshape(-1, len(b.core))
+        return transform_cube(b.core, self._fit @ theirs)
+
+    @cached_property
+    def _fit(self) -> Array:
+        ell = np.repeat(np.arange(self.lmax + 1.0), len(self.fields))
+        weight = ell * (ell + 1) / np.sqrt(ell + 0.5)
+        ours = weight[:, None] * self.functions.reshape(len(ell), -1)
+        return np.asarray(np.linalg.pinv(ours, rcond=1e-13) * weight)
 
     def rebuild(self, coefficients: Array) -> Modes:
         """Return the bispectrum that has these coefficients."""

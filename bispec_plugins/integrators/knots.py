@@ -25,7 +25,8 @@ def continued(shape: BoundShape, k: Array) -> Array:
     follows the parabola through s = 1, 0.8 and 0.6, whose curvature is faded out for
     squeezed triangles: there s reaches 1e9, and would amplify rounding errors.
     """
-    k1, k2, k3 = np.sort(k, axis=0)
+    low, high = np.minimum(k[0], k[1]), np.maximum(k[0], k[1])  # np.sort is slow on short axes
+    k1, k2, k3 = np.minimum(low, k[2]), np.clip(k[2], low, high), np.maximum(high, k[2])
     edge, gap = 1 - 1e-6, 0.2  # rounding must not push a point out
     s = ((k3 - k2) / k1) ** 2
     inside = s <= edge

@@ -48,24 +48,27 @@ class SplineBasis:
 def evaluate_cube(
     coefficients: Array, first: IntArray, band: Array, points: IntArray, out: Array
 ) -> None:
-    """Evaluate a tensor spline of degree 7. points[i] holds three rows of `first` and `band`."""
-    size = coefficients.shape[0]
-    flat = coefficients.ravel()
+    """Evaluate a tensor spline of degree 7. points[i] holds three rows of `first` and `band`.
+
+    Consecutive points that share their first coordinate share the sum over that axis.
+    """
+    size = len(coefficients)
+    plane, made_for = np.empty((size, size)), np.full(size, -1)
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
-        for a in range(8):
-            for b in range(8):
-                weight = band[x, a] * band[y, b]
-                at = np.uint64(((first[x] + a) * size + first[y] + b) * size + first[z])
-                s0 += weight * flat[at]
-                s1 += weight * flat[at + np.uint64(1)]
-                s2 += weight * flat[at + np.uint64(2)]
-                s3 += weight * flat[at + np.uint64(3)]
-                s4 += weight * flat[at + np.uint64(4)]
-                s5 += weight * flat[at + np.uint64(5)]
-                s6 += weight * flat[at + np.uint64(6)]
-                s7 += weight * flat[at + np.uint64(7)]
-        w = band[z]
-        out[i] = w[0] * s0 + w[1] * s1 + w[2] * s2 + w[3] * s3
-        out[i] += w[4] * s4 + w[5] * s5 + w[6] * s6 + w[7] * s7
+        total, column = 0.0, np.uint64(first[z])
+        for b in range(8):
+            row = np.uint64(first[y] + b)
+            if made_for[row] != x:
+                made_for[row] = x
+                for c in range(size):
+                    plane[row, c] = 0.0
+                for a in range(8):
+                    weight, layer = band[x, a], np.uint64(first[x] + a)
+                    for c in range(size):
+                        plane[row, c] += weight * coefficients[layer, row, c]
+            line = 0.0
+            for c in range(8):
+                line += band[z, c] * plane[row, column + np.uint64(c)]
+            total += band[y, b] * line
+        out[i] = total

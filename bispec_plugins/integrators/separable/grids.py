@@ -1,5 +1,6 @@
 """The radii, wavenumbers and multipoles of the separable integrator."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -37,21 +38,10 @@ def radial_grid(
     per_efold, shift = frequencies
     reach = (60 + 2 * per_efold) * math.sqrt(boost)
     shell = max(tau0 - r_star, 70 / k_max) + shift  # the end of the k range rings this far
-    finest = 2.2 / k_max
     k_late = (500 * math.sqrt(boost) / tau0) if transfer.late_sources else 0.0
-
-    def step(r: float) -> float:
-        beyond = abs(r - r_star) - shell
-        distance = (beyond + math.hypot(beyond, 8 * finest)) / 2
-        growth = distance / (12 + 0.6 * per_efold)
-        coarsest = tau0 / 100 * (1 + (r / r_star) ** 8)
-        if transfer.late_sources:  # reionization and the late ISW effect lie inside
-            growth /= math.hypot(1, growth / coarsest)
-        return math.hypot(finest, growth) / boost
-
     r_max = r_star * (15 + per_efold / 2) * boost**2 + 2 * shift
-    inner, outer = stepped_rule(step, r_star, 0), stepped_rule(step, r_star, r_max)
-    r, r_weights = (np.concatenate([a[:0:-1], b]) for a, b in zip(inner, outer))
+    coarsest = tau0 / 100 if transfer.late_sources else None
+    r, r_weights = _radii(r_star, r_max, shell, 2.2 / k_max, coarsest, 12 + 0.6 * per_efold, boost)
     k_cut = reach / np.maximum(np.abs(r - r_star) - shell, 1e-9)
     k_cut[r < r_star] += k_late
     k, k_weights = log_linear_rule(
@@ -61,6 +51,30 @@ def radial_grid(
         per_unit=(2.1 * tau0 + 2 * shift) * math.sqrt(boost) / (2 * np.pi),
     )
     return RadialGrid(r, r_weights, k_cut, k, k_weights, k_share * k_max)
+
+
+@functools.lru_cache(maxsize=8)
+def _radii(
+    r_star: float,
+    r_max: float,
+    shell: float,
+    finest: float,
+    coarsest: float | None,
+    per_efold: float,
+    boost: float,
+) -> tuple[Array, Array]:
+    """Return a rule whose step is `finest` in the shell, and grows with the distance from it."""
+
+    def step(r: float) -> float:
+        beyond = abs(r - r_star) - shell
+        growth = (beyond + math.hypot(beyond, 8 * finest)) / 2 / per_efold
+        if coarsest:  # reionization and the late ISW effect lie inside
+            growth /= math.hypot(1, growth / (coarsest * (1 + (r / r_star) ** 8)))
+        return math.hypot(finest, growth) / boost
+
+    inner, outer = stepped_rule(step, r_star, 0), stepped_rule(step, r_star, r_max)
+    r, weights = (np.concatenate([a[:0:-1], b]) for a, b in zip(inner, outer))
+    return r, weights
 
 
 def node_multipoles(
