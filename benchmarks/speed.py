@@ -222,20 +222,13 @@ def triangle():
 
 def mpi():
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    job = [
-        *BISPEC,
-        "compute",
-        "dbi",
-        "--slice",
-        300,
-        "--step",
-        10,
-        "--integrator",
-        "adaptive",
-        "--backend",
-        "mpi",
-    ]
-    one, two = (process([launcher, "-n", n, *job], OMP_NUM_THREADS="1")[0] for n in (1, 2))
+    job = [*BISPEC, "compute", "dbi", "--integrator", "adaptive", "--backend", "mpi"]
+
+    def wall(ranks, *triples):
+        return process([launcher, "-n", ranks, *job, *triples], OMP_NUM_THREADS="1")[0]
+
+    serial = min(wall(1, "--line", 2, "--lmax", 2) for _ in range(2))  # start-up, and one triple
+    one, two = (wall(ranks, "--slice", 300, "--step", 10) for ranks in (1, 2))
     report(
         "two ranks against one, an `adaptive` slice",
         f"{one:.1f} s, {two:.1f} s: {one / two:.2f}x",
@@ -247,7 +240,6 @@ def mpi():
     bp.compute("dbi", triples=bp.slice_triples(300, 10), integrator="adaptive", backend=timed)
     _, times, sizes = timed.stages[-1]
     tasks = np.repeat(times, len(bp.slice_triples(300, 1)) // len(times))
-    serial = max(one - sum(times), 2 * two - one, 0)
     for ranks in (10, 100, 1000):
         free, root = [0.0] * ranks, 0.0
         for task in tasks:  # 2 ms of polling a task, and 20 us of the root's time at 1 GB/s

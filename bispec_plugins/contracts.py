@@ -68,12 +68,19 @@ class TaskRunner(Protocol):
         """The backend underneath."""
 
     def map(
-        self, label: str, function: Callable[[Task], Array], tasks: Sequence[Task], *, key: Any = ()
+        self,
+        label: str,
+        function: Callable[[Task], Array],
+        tasks: Sequence[Task],
+        *,
+        key: Any = (),
+        cost: Callable[[Task], float] | None = None,
     ) -> list[Array]:
         """Return `[function(task) for task in tasks]`.
 
         `label` names the progress bar. With `key` (numbers, strings, arrays, tuples of them) it
         must tell this stage from the job's other stages, because it names the checkpoint.
+        Tasks of high `cost` start first, so that none holds up the end.
         """
 
 

@@ -29,7 +29,13 @@ class Runner:
     """Held by the root alone."""
 
     def map(
-        self, label: str, function: Callable[[Task], Array], tasks: Sequence[Task], *, key: Any = ()
+        self,
+        label: str,
+        function: Callable[[Task], Array],
+        tasks: Sequence[Task],
+        *,
+        key: Any = (),
+        cost: Callable[[Task], float] | None = None,
     ) -> list[Array]:
         checkpoint = self.checkpoint
         stage = digest(label, key, len(tasks)) if checkpoint else ""
@@ -39,6 +45,8 @@ class Runner:
         if values:
             log.info("%s: %d of %d tasks restored", label, len(values), len(tasks))
         todo = [index for index in range(len(tasks)) if index not in values]
+        if cost:
+            todo.sort(key=lambda index: -cost(tasks[index]))
         bar = ProgressBar(label, len(tasks), len(values))
 
         def finished(position: int, value: Array) -> None:

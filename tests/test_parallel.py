@@ -15,6 +15,7 @@ from helpers import BISPEC, DATA, MPIEXEC, bispec, csv_values, needs_mpi, run
 import bispec_plugins as bp
 from bispec_backends.serial import SerialBackend
 from bispec_plugins.checkpoint import Checkpoint
+from bispec_plugins.runner import running
 
 EVERYTHING = """
 import json, os, sys
@@ -217,3 +218,10 @@ def test_resuming_repeats_no_finished_task(job, monkeypatch):
 def test_checkpoint_format_version_1_opens():
     folder = shutil.copytree(DATA / "checkpoint_v1", "saved")
     assert Checkpoint(folder, {"lmax": 2}, resume=True).load("stage")[3].tolist() == [1, 2]
+
+
+def test_costly_tasks_start_first_and_keep_their_places():
+    started = []
+    with running(bp.backend("serial", threads=1)) as runner:
+        values = runner.map("tasks", lambda n: started.append(n) or 10 * n, [1, 3, 2], cost=float)
+    assert (started, values) == ([3, 2, 1], [10, 30, 20])

@@ -52,10 +52,10 @@ def integrate_triples(
         for triple in triples.tolist()
         for mix in mixes
     ]
-    tasks = sorted(set(wanted), reverse=True)  # slowest first
+    tasks = sorted(set(wanted), reverse=True)  # checkpoints number the tasks in this order
     if len(tasks) >= 4:
         answers = job.runner.map(
-            "triples", lambda legs: rule(Integrand(setting, legs), in_turn), tasks
+            "triples", lambda legs: rule(Integrand(setting, legs), in_turn), tasks, cost=_cost
         )
     else:  # too few to keep the workers busy, so each is shared out
         answers = [
@@ -65,6 +65,11 @@ def integrate_triples(
     table = np.array([by_legs[legs] for legs in wanted]).T.reshape(3, len(triples), *[n_fields] * 3)
     values, errors, scales = table
     return TripleValues(triples, values, errors + transfer.error * scales, scales)
+
+
+def _cost(legs: Legs) -> float:
+    """Rank the triples: the time grows with the largest multipole, and with the squeezing."""
+    return legs[2][0] - legs[0][0] / 2
 
 
 def _announce_cost(
