@@ -1,17 +1,20 @@
 """How much of a bispectrum survives a mask: not fsky of it, for some is lost along every edge."""
 
 import logging
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bispec_plugins import registry
 from bispec_plugins.analysis.bases import Basis, make_basis
 from bispec_plugins.analysis.modes import Modes
 from bispec_plugins.analysis.theory import Theory
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.contracts import TaskRunner
 from bispec_plugins.engine import compute
+from bispec_plugins.errors import BispecWarning
 from bispec_plugins.maps import harmonics
 from bispec_plugins.maps.cubic import Filters
 from bispec_plugins.maps.observation import Observation
@@ -81,7 +84,7 @@ def calibrate(
     count, splines = len(basis.fields), make_basis("spline", top, basis.fields)
     signal = theory.spectra.signal[: top + 1, :count, :count]
     window = seen.window[harmonics.degrees(top)].T
-    bispectra = [_template(name, top, theory) for name in TEMPLATES]
+    bispectra = runner.backend.once(lambda: [_template(name, top, theory) for name in TEMPLATES])
     terms = [QuadraticTerm(splines.rebuild(splines.coefficients(b)), signal) for b in bispectra]
     templates = np.array([basis.coefficients(b) for b in bispectra])
     cells = sorted_cells(templates.shape[1])
@@ -132,10 +135,12 @@ def _fitted(samples: Array, templates: Array, fsky: float) -> Calibration:
 
 
 def _template(name: str, lmax: int, theory: Theory) -> Modes:
+    """Return a template's bispectrum. It takes a second or so, and is not worth sharing out."""
     # As for the spectra: a table of transfer functions, say, may end below this lmax.
     provider: Any = theory.provider if hasattr(theory.provider, "spectra") else "camb"
+    with warnings.catch_warnings(action="ignore", category=BispecWarning):
+        alone = registry.backend("serial", threads=theory.backend.threads)  # it warns under MPI
     b = compute(
-        name, lmax, cosmology=theory.cosmology, fields=theory.fields, provider=provider,
-        backend=theory.backend, progress=False,
-    )  # fmt: skip
+        name, lmax, None, theory.cosmology, theory.fields, provider, backend=alone, progress=False
+    )
     return Modes.of(b, lmax, theory.fields)
