@@ -310,7 +310,7 @@ def planck_sized_mask():
     options = ["--lmax", 2000, "--mask", mask, "--simulations", 8, "-o", RESULT, "--overwrite"]
     wall, memory, _ = process([*BISPEC, "measure", sky, *options])
     report(
-        "the same map under a mask, with 8 simulations",
+        "`bispec measure`, nside 2048, lmax 2000, under a mask, with 8 simulations",
         f"{wall:.0f} s, {memory:.1f} GB",
         "8 GB",
         memory < 8,
