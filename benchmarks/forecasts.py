@@ -13,7 +13,7 @@ from common import python, report, run_sections
 from scipy.interpolate import CubicSpline
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.experiment_sources import changed, resolve_experiment
+from bispec_plugins.analysis.experiments.sources import changed, resolve_experiment
 
 SHAPES = ["local", "equilateral", "orthogonal"]
 QUIET = {"progress": False}

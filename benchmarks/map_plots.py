@@ -4,7 +4,7 @@ import numpy as np
 from common import report, run_sections
 
 import bispec_plugins as bp
-from bispec_plugins.maps import harmonics
+from bispec_plugins.maps.sphere import harmonics
 
 UNLENSED = {"subtract_lensing": False, "progress": False}
 LMAX, NSIDE, SKIES = 64, 32, 200

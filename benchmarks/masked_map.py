@@ -14,7 +14,7 @@ import numpy as np
 from common import BISPEC, process, report
 
 import bispec_plugins as bp
-from bispec_plugins.maps import linear_term
+from bispec_plugins.maps.statistic import linear_term
 
 NAMES = ["local", "equilateral", "orthogonal"]
 NOISE = 40.0

@@ -21,7 +21,7 @@ import bispec_plugins as bp
 from bispec_backends.serial import SerialBackend
 from bispec_plugins.framework.runner import running
 from bispec_plugins.integrators.separable import projection
-from bispec_plugins.maps.cubic import Filters
+from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.numerics.reuse import KEPT
 from bispec_plugins.providers import line_of_sight
 

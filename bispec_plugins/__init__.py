@@ -1,12 +1,12 @@
 """From any primordial shape to the CMB bispectrum."""
 
-from bispec_plugins.analysis.channels import Channel
-from bispec_plugins.analysis.comparisons import Comparison, compare_experiments
 from bispec_plugins.analysis.cosines import cosine, momentum_fnl
 from bispec_plugins.analysis.expansions import Expansion, expand
-from bispec_plugins.analysis.experiment import Experiment
-from bispec_plugins.analysis.forecasts import Forecast, forecast
-from bispec_plugins.analysis.parameters import ParameterForecast, forecast_parameters
+from bispec_plugins.analysis.experiments.channels import Channel
+from bispec_plugins.analysis.experiments.experiment import Experiment
+from bispec_plugins.analysis.forecasts.amplitudes import Forecast, forecast
+from bispec_plugins.analysis.forecasts.comparisons import Comparison, compare_experiments
+from bispec_plugins.analysis.forecasts.parameters import ParameterForecast, forecast_parameters
 from bispec_plugins.bispectrum.cubes import SplineCube
 from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.bispectrum.result import Bispectrum, load
@@ -39,13 +39,13 @@ from bispec_plugins.framework.registry import backend, integrator, provider, reg
 from bispec_plugins.framework.shape_sources import resolve_shape as shape
 from bispec_plugins.hookspecs import hookimpl
 from bispec_plugins.integrators.triangle.kernels import TriangleKernel, transfer_integral
-from bispec_plugins.maps.by_lmax import EstimateByLmax
 from bispec_plugins.maps.estimates import Estimate
-from bispec_plugins.maps.harmonics import pixel_window
 from bispec_plugins.maps.measurement import Measurement, load_measurement
 from bispec_plugins.maps.pipeline import measure, measure_each
-from bispec_plugins.maps.signal_to_noise import SignalToNoise
 from bispec_plugins.maps.simulation import simulate
+from bispec_plugins.maps.sphere.harmonics import pixel_window
+from bispec_plugins.maps.views.by_lmax import EstimateByLmax
+from bispec_plugins.maps.views.signal_to_noise import SignalToNoise
 from bispec_plugins.numerics.series import three_bessel_series
 from bispec_plugins.numerics.triples import equal_l_triples, slice_triples
 from bispec_plugins.numerics.wigner import geometric_integral

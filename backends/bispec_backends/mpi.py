@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from bispec_backends.interrupts import held_interrupts
-from bispec_backends.threads import Outcome, Workers, check_threads
+from bispec_backends.threads import Outcome, ThreadPool, check_threads
 from bispec_plugins.errors import BispecError, InputError, PluginError, require
 from bispec_plugins.framework.contracts import Task, Value
 from bispec_plugins.framework.host import (
@@ -86,7 +86,9 @@ class MpiBackend:
     ) -> list[Value]:
         count = len(tasks)
         with held_interrupts() as interrupts:
-            with contextlib.closing(Workers(lambda i: function(tasks[i]), self.threads)) as workers:
+            with contextlib.closing(
+                ThreadPool(lambda i: function(tasks[i]), self.threads)
+            ) as workers:
                 if not self.is_root:
                     self._serve(workers, interrupts)
                 dealt = self._on_root(lambda: self._deal(workers, count, finished, interrupts))
@@ -116,7 +118,7 @@ class MpiBackend:
 
     def _deal(
         self,
-        workers: Workers,
+        workers: ThreadPool,
         count: int,
         finished: Callable[[int, Any], None],
         interrupts: list[int],
@@ -150,7 +152,7 @@ class MpiBackend:
                 order.wait()
         return [values[task] for task in range(count)]
 
-    def _next_outcome(self, workers: Workers, interrupts: list[int]) -> tuple[int, Outcome]:
+    def _next_outcome(self, workers: ThreadPool, interrupts: list[int]) -> tuple[int, Outcome]:
         status = self._mpi.Status()
         while not interrupts:
             own = workers.collect(0)
@@ -160,7 +162,7 @@ class MpiBackend:
                 return 0, own
         raise KeyboardInterrupt
 
-    def _serve(self, workers: Workers, interrupts: list[int]) -> None:
+    def _serve(self, workers: ThreadPool, interrupts: list[int]) -> None:
         """On the other ranks: run the tasks that the root sends, until it sends None."""
         reported = False
         while True:

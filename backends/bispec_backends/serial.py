@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 
-from bispec_backends.threads import Workers, check_threads
+from bispec_backends.threads import ThreadPool, check_threads
 from bispec_plugins.errors import BispecWarning, warn
 from bispec_plugins.framework.contracts import Task, Value
 from bispec_plugins.framework.host import launcher_rank, limited_threads, usable_cores
@@ -39,7 +39,7 @@ class SerialBackend:
         finished: Callable[[int, Value], None],
     ) -> list[Value]:
         values: dict[int, Value] = {}
-        with contextlib.closing(Workers(lambda i: function(tasks[i]), self.threads)) as workers:
+        with contextlib.closing(ThreadPool(lambda i: function(tasks[i]), self.threads)) as workers:
             for task in range(len(tasks)):
                 workers.submit(task)
             while len(values) < len(tasks):

@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
     error: BaseException | None = None
 
 
-class Workers:
+class ThreadPool:
     """Threads that call `function(task)`. They are daemons, so a failed job need not wait."""
 
     def __init__(self, function: Callable[[int], Any], count: int) -> None:

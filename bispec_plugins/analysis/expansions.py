@@ -6,21 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bispec_plugins.analysis.bases import Basis, make_basis
-from bispec_plugins.analysis.experiment import Experiment, whitening
-from bispec_plugins.analysis.experiment_sources import resolve_experiment
-from bispec_plugins.analysis.fisher import check_visible, fisher_by_lmax
+from bispec_plugins.analysis.experiments.experiment import Experiment, whitening
+from bispec_plugins.analysis.experiments.sources import resolve_experiment
+from bispec_plugins.analysis.modes.bases import Basis, make_basis
+from bispec_plugins.analysis.modes.fisher import check_visible, fisher_by_lmax
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.engine.computation import DEFAULT_LMAX
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.files.reports import Facts, Section, Shown, drawn
-from bispec_plugins.framework.offers import (
-    DEFAULT_BACKEND,
-    DEFAULT_INTEGRATOR,
-    DEFAULT_PROVIDER,
-)
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

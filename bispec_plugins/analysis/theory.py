@@ -7,7 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bispec_plugins.analysis.modes import AnyModes, Modes, lensing_modes, point_source_modes
+from bispec_plugins.analysis.modes.bispectra import (
+    AnyModes,
+    Modes,
+    lensing_modes,
+    point_source_modes,
+)
 from bispec_plugins.bispectrum.result import Bispectrum, load
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
 from bispec_plugins.cosmology.spectra import Spectra, with_user_spectra
@@ -15,9 +20,7 @@ from bispec_plugins.engine.computation import check_rtol, compute
 from bispec_plugins.errors import InputError
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.contracts import Backend, Integrator, Provider
-from bispec_plugins.framework.offers import (
-    with_spectra,
-)
+from bispec_plugins.framework.offers import with_spectra
 from bispec_plugins.framework.runner import Runner, running
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.numerics.triples import check_fields, held_fields

@@ -1,18 +1,21 @@
 """The command `bispec`. Results go to standard output or a file, and all else to standard error."""
 
 import atexit
+import dataclasses
+import functools
 import gc
+import inspect
 import logging
 import os
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 from bispec_plugins.cli import compute, constraints, forecast, inspection, maps
-from bispec_plugins.cli.groups import flattened
 from bispec_plugins.cli.instrument_options import JoinsExperiments
 from bispec_plugins.errors import BispecError
 from bispec_plugins.files.versions import version
@@ -24,6 +27,33 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """Return `command` as typer must see it, with each dataclass argument spread into options."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def call(**values: Any) -> None:
+        gathered = {
+            name: group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**values, **gathered)
+
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    call.__annotations__ = {p.name: p.annotation for p in parameters}
+    return call
+
+
 for module in (compute, forecast, constraints, maps, inspection):
     for command in module.COMMANDS:
         app.command(cls=JoinsExperiments)(flattened(command))

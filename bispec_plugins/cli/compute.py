@@ -15,8 +15,8 @@ from bispec_plugins.cli import options as o
 from bispec_plugins.cosmology.transfer_files import save_transfer
 from bispec_plugins.engine import computation
 from bispec_plugins.errors import InputError
-from bispec_plugins.files.readings import readings_of
-from bispec_plugins.framework.shape_sources import parse_assignments, resolve_shape
+from bispec_plugins.files.readings import parse_assignments, readings_of
+from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.numerics.triples import LMAX_LIMIT, allowed, equal_l_triples, slice_triples
 
 log = logging.getLogger(__name__)

@@ -15,9 +15,9 @@ from bispec_plugins.constraints.binned import primordial
 from bispec_plugins.constraints.contracts import DataSet
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data
 from bispec_plugins.errors import AccuracyWarning, InputError
+from bispec_plugins.files.readings import parse_assignments
 from bispec_plugins.files.text import literal
 from bispec_plugins.framework.contracts import Backend
-from bispec_plugins.framework.shape_sources import parse_assignments
 
 _GRID_FORMS = "NAME=START:STOP:COUNT, NAME=START:STOP:COUNT:log or NAME=A,B,C"
 

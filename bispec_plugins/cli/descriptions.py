@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.analysis.beam_files import read_beam
-from bispec_plugins.analysis.experiment_sources import read_experiment
+from bispec_plugins.analysis.experiments.beam_files import read_beam
+from bispec_plugins.analysis.experiments.sources import read_experiment
 from bispec_plugins.bispectrum.triples_files import triples_and_reading
 from bispec_plugins.cosmology.model import resolve_cosmology
 from bispec_plugins.cosmology.spectra_files import read_spectra
@@ -18,7 +18,7 @@ from bispec_plugins.files.fits_tables import fits_tables, is_fits, is_sky
 from bispec_plugins.files.readings import choice, readings_of, split_options
 from bispec_plugins.files.tables import MAX_MEGABYTES, read_table
 from bispec_plugins.files.text import existing_file, read_lines
-from bispec_plugins.maps.skies import load_mask, load_sky, load_variance
+from bispec_plugins.maps.sky.skies import load_mask, load_sky, load_variance
 from bispec_plugins.primordial.table_files import load_numpy
 from bispec_plugins.primordial.tabulated import tabulated_shape
 

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from bispec_plugins.analysis import comparisons, forecasts, parameters
+from bispec_plugins.analysis import forecasts
+from bispec_plugins.analysis.forecasts import comparisons, parameters
 from bispec_plugins.cli import options as o
 from bispec_plugins.cli.instrument_options import Instrument, Ranges, Tables, flags
 from bispec_plugins.errors import InputError

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from bispec_plugins.analysis.presets import PRESETS
+from bispec_plugins.analysis.experiments.presets import PRESETS
 from bispec_plugins.bispectrum.result import load
 from bispec_plugins.cli import options as o
 from bispec_plugins.cli.descriptions import ROLES, describe
@@ -17,10 +17,11 @@ from bispec_plugins.engine import verification
 from bispec_plugins.errors import InputError
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import check_writable
+from bispec_plugins.files.readings import parse_assignments
 from bispec_plugins.framework.registry import registry
-from bispec_plugins.framework.shape_sources import parse_assignments, resolve_shape
+from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.maps.measurement import load_measurement
-from bispec_plugins.maps.signal_to_noise import SignalToNoise
+from bispec_plugins.maps.views.signal_to_noise import SignalToNoise
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from bispec_plugins.analysis.experiment import Experiment
-from bispec_plugins.analysis.experiment_sources import changed, resolve_experiments
+from bispec_plugins.analysis.experiments.experiment import Experiment
+from bispec_plugins.analysis.experiments.sources import changed, resolve_experiments
 from bispec_plugins.cosmology.spectra_files import SpectraTable, read_files
 from bispec_plugins.cosmology.spectra_headers import KINDS, UNITS
 from bispec_plugins.errors import InputError, warn

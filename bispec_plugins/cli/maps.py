@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bispec_plugins.analysis.experiment_sources import resolve_experiment
+from bispec_plugins.analysis.experiments.sources import resolve_experiment
 from bispec_plugins.cli import options as o
 from bispec_plugins.cli.instrument_options import Instrument, Ranges, Tables
 from bispec_plugins.errors import InputError, OutputError
@@ -16,10 +16,10 @@ from bispec_plugins.files.digest import digest
 from bispec_plugins.files.readings import split_options
 from bispec_plugins.files.text import existing_file
 from bispec_plugins.maps import pipeline, simulation
-from bispec_plugins.maps.fits import write_sky
 from bispec_plugins.maps.measurement import load_measurement
-from bispec_plugins.maps.setups import SetupKeeper
-from bispec_plugins.maps.sources import source_identity
+from bispec_plugins.maps.montecarlo.setups import SetupKeeper
+from bispec_plugins.maps.montecarlo.simulations import source_identity
+from bispec_plugins.maps.sky.fits import write_sky
 
 
 def simulate(

@@ -16,12 +16,13 @@ from bispec_plugins.analysis.theory import templates_of
 from bispec_plugins.cosmology.model import resolve_cosmology
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.atomic import check_writable, write_text
+from bispec_plugins.files.readings import parse_assignments
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.checkpoint import discard_checkpoint
 from bispec_plugins.framework.contracts import Backend
 from bispec_plugins.framework.host import launcher_rank
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
-from bispec_plugins.framework.shape_sources import parse_assignments, resolve_shape, split_values
+from bispec_plugins.framework.shape_sources import resolve_shape, split_values
 from bispec_plugins.primordial.shape import Shape
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.constraints.contracts import Doubt, Projection
 from bispec_plugins.constraints.family import Family, Point
-from bispec_plugins.constraints.resolution import RELEASE_POWER, Probes, tilt
+from bispec_plugins.constraints.resolution import RELEASE_POWER, BinProbes, tilt
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.primordial.bound import BoundShape
@@ -37,7 +37,7 @@ class BinnedShape:
         steps = np.diff(np.sort(np.log([*x, 1])))
         self.width = float(np.median(steps[steps > 1e-3]))
         """Of a bin, in ln k."""
-        self.probes = Probes(x, y, self.width, self.whitening, self.whitened)
+        self.probes = BinProbes(x, y, self.width, self.whitening, self.whitened)
 
     def template(self, shape: Shape) -> Array:
         """Return t at the centres of the bins."""

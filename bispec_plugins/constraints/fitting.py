@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.analysis.fisher import check_distinct
+from bispec_plugins.analysis.modes.fisher import check_distinct
 from bispec_plugins.analysis.theory import templates_of
 from bispec_plugins.constraints.binned import primordial
 from bispec_plugins.constraints.result import Constraint

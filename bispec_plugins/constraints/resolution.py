@@ -74,7 +74,7 @@ class Change:
         return max(self.fnl, self.sigma)
 
 
-class Probes:
+class BinProbes:
     """The triangles on which a shape is tried. Each row of `triangles[side]` has one in each bin.
 
     The rows are the centres, then the centres at other scales, then points within the bins, then

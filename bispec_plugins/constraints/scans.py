@@ -10,7 +10,6 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.constraints.contracts import Projector
 from bispec_plugins.constraints.family import Point
-from bispec_plugins.constraints.look_elsewhere import largest_significances
 from bispec_plugins.constraints.scan_result import Scan
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data, projector_of
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
@@ -22,6 +21,10 @@ DRAWS = 10_000
 _DRAW_LIMITS = (100, 1_000_000)
 _CHECKED_POINTS = 50
 """About how many points are checked against the data's resolution. A check costs thirty fits."""
+_NEGLIGIBLE = 1e-6
+"""The share of any one point's variance that may be left out."""
+_BLOCK = 2_000_000
+"""How many values of the significance are held at a time."""
 
 
 def scan(
@@ -147,3 +150,24 @@ def _doubts(
         extents = ", ".join(f"{k} from {min(v):.4g} to {max(v):.4g}" for k, v in values.items())
         text += f" Quote no f_NL for {extents}: {len(hopeless)} points there would be refused."
     return (text,)
+
+
+def largest_significances(directions: Array, draws: int, seed: int) -> Array:
+    """Return max |f_NL| / sigma over the grid for each of some Gaussian data sets.
+
+    directions: unit rows, one a point, whose products are the correlations between the points.
+    """
+    directions = _fewest_columns(directions).astype(np.float32)
+    generator = np.random.default_rng(seed)
+    skies = generator.standard_normal((draws, directions.shape[1]), dtype=np.float32)
+    step = max(1, _BLOCK // len(directions))
+    blocks = (skies[start : start + step] @ directions.T for start in range(0, draws, step))
+    return np.concatenate([np.abs(block, out=block).max(axis=1) for block in blocks])
+
+
+def _fewest_columns(directions: Array) -> Array:
+    """Return the same correlations from fewer random numbers: a smooth family needs only a few."""
+    _, axes = np.linalg.eigh(directions.T @ directions)
+    rotated = directions @ axes  # the least important axis comes first
+    left_out = np.cumsum(rotated**2, axis=1).max(axis=0)
+    return np.asarray(rotated[:, left_out > _NEGLIGIBLE])

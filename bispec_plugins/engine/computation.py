@@ -21,11 +21,7 @@ from bispec_plugins.files.readings import readings_of
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.contracts import Backend, Integrator, Job, Provider
-from bispec_plugins.framework.offers import (
-    DEFAULT_BACKEND,
-    DEFAULT_INTEGRATOR,
-    DEFAULT_PROVIDER,
-)
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.framework.runner import running
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.numerics.triples import (

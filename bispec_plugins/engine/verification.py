@@ -14,10 +14,7 @@ from bispec_plugins.engine.computation import compute
 from bispec_plugins.errors import AccuracyWarning, InputError
 from bispec_plugins.files.reports import Section, Shown, Table, drawn
 from bispec_plugins.framework import registry
-from bispec_plugins.framework.offers import (
-    DEFAULT_BACKEND,
-    second_opinion,
-)
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, second_opinion
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.numerics.triples import allowed, held_fields
 from bispec_plugins.primordial.bound import BoundShape
@@ -28,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class CheckedTriple:
     """One triple by two methods, in muK^3."""
 
     triple: tuple[int, int, int]
@@ -48,7 +45,7 @@ class Verification(Shown):
     """The comparisons of `verify`. It is true if all agree."""
 
     methods: tuple[str, str]
-    rows: list[Comparison]
+    rows: list[CheckedTriple]
 
     @property
     def ok(self) -> bool:
@@ -101,7 +98,7 @@ def verify(
             rtol=min(max(b.inputs["rtol"], 0.003), 0.01),
         )
     rows = [
-        Comparison(
+        CheckedTriple(
             (l1, l2, l3),
             mix,
             *(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bispec_plugins.analysis.fisher import check_distinct
+from bispec_plugins.analysis.modes.fisher import check_distinct
 from bispec_plugins.analysis.theory import LENSING, units_note
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError

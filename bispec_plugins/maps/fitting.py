@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bispec_plugins.analysis.bases import Basis, SplineModes
 from bispec_plugins.analysis.expansions import kept_shares
-from bispec_plugins.analysis.fisher import fisher_by_lmax
-from bispec_plugins.analysis.modes import AnyModes, lensing_modes
-from bispec_plugins.analysis.overlaps import fisher_matrix
+from bispec_plugins.analysis.modes.bases import Basis, SplineModes
+from bispec_plugins.analysis.modes.bispectra import AnyModes, lensing_modes
+from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
+from bispec_plugins.analysis.modes.overlaps import fisher_matrix
 from bispec_plugins.analysis.theory import LENSING, Theory
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import ResolutionError
 from bispec_plugins.framework.contracts import TaskRunner
-from bispec_plugins.maps.cubic import filtered_rms
 from bispec_plugins.maps.estimates import Estimate
+from bispec_plugins.maps.statistic.cubic import filtered_rms
 from bispec_plugins.numerics.cubes import orderings, sorted_cells
 
 if TYPE_CHECKING:

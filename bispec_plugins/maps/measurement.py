@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bispec_plugins.analysis.bases import Basis, LegendreModes, SplineModes
-from bispec_plugins.analysis.modes import lensing_modes
-from bispec_plugins.analysis.overlaps import projection
+from bispec_plugins.analysis.modes.bases import Basis, LegendreModes, SplineModes
+from bispec_plugins.analysis.modes.bispectra import lensing_modes
+from bispec_plugins.analysis.modes.overlaps import projection
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.arrays import Array
 from bispec_plugins.cosmology.model import Cosmology
@@ -20,16 +20,12 @@ from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.reports import Facts, Section, Shown
 from bispec_plugins.framework import registry
-from bispec_plugins.framework.offers import (
-    DEFAULT_BACKEND,
-    DEFAULT_INTEGRATOR,
-    quickest,
-)
-from bispec_plugins.maps.by_lmax import EstimateByLmax, estimate_by_lmax
-from bispec_plugins.maps.calibration import Calibration, read_calibration
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, quickest
 from bispec_plugins.maps.estimates import Estimate
 from bispec_plugins.maps.fitting import fit_bispectra
-from bispec_plugins.maps.signal_to_noise import SignalToNoise, signal_to_noise
+from bispec_plugins.maps.montecarlo.calibration import Calibration, read_calibration
+from bispec_plugins.maps.views.by_lmax import EstimateByLmax, estimate_by_lmax
+from bispec_plugins.maps.views.signal_to_noise import SignalToNoise, signal_to_noise
 from bispec_plugins.numerics.cubes import sorted_cells, unpack_symmetric
 
 if TYPE_CHECKING:

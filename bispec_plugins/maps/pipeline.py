@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.analysis.bases import make_basis
-from bispec_plugins.analysis.experiment import Experiment, whitening
-from bispec_plugins.analysis.experiment_sources import resolve_experiment
+from bispec_plugins.analysis.experiments.experiment import Experiment, whitening
+from bispec_plugins.analysis.experiments.sources import resolve_experiment
+from bispec_plugins.analysis.modes.bases import make_basis
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.cosmology.spectra import spectra_of
 from bispec_plugins.errors import InputError
@@ -21,19 +21,15 @@ from bispec_plugins.files.fits_tables import fits_tables, is_sky
 from bispec_plugins.files.readings import readings_of, split_options, understood
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework import registry
-from bispec_plugins.framework.offers import (
-    DEFAULT_BACKEND,
-    DEFAULT_INTEGRATOR,
-    DEFAULT_PROVIDER,
-)
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.framework.runner import reused, running
-from bispec_plugins.maps.cubic import Filters
 from bispec_plugins.maps.measurement import Measurement
-from bispec_plugins.maps.observation import Observation
-from bispec_plugins.maps.setups import SetupKeeper
+from bispec_plugins.maps.montecarlo.setups import SetupKeeper
+from bispec_plugins.maps.montecarlo.simulations import simulation_sources
 from bispec_plugins.maps.simulation import check_seed
-from bispec_plugins.maps.skies import common_frame, load_sky
-from bispec_plugins.maps.sources import simulation_sources
+from bispec_plugins.maps.sky.observation import Observation
+from bispec_plugins.maps.sky.skies import common_frame, load_sky
+from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.maps.steps import Steps
 from bispec_plugins.numerics.triples import check_fields, held_fields
 

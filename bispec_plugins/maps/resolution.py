@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bispec_plugins.analysis.bases import Basis, SplineModes
+from bispec_plugins.analysis.modes.bases import Basis, SplineModes
 from bispec_plugins.arrays import Array, IntArray
 
 _NODE_SPACINGS = 0.8

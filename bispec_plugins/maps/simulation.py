@@ -4,24 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.analysis.bases import SplineModes, make_basis
 from bispec_plugins.analysis.expansions import WANTED_SHARE
-from bispec_plugins.analysis.experiment import Experiment, whitening
-from bispec_plugins.analysis.experiment_sources import resolve_experiment
-from bispec_plugins.analysis.fisher import fisher_by_lmax
-from bispec_plugins.analysis.modes import AnyModes, Modes
+from bispec_plugins.analysis.experiments.experiment import Experiment, whitening
+from bispec_plugins.analysis.experiments.sources import resolve_experiment
+from bispec_plugins.analysis.modes.bases import SplineModes, make_basis
+from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
+from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.errors import AccuracyWarning, InputError, warn
 from bispec_plugins.framework.contracts import TaskRunner
-from bispec_plugins.framework.offers import (
-    DEFAULT_BACKEND,
-    DEFAULT_INTEGRATOR,
-    DEFAULT_PROVIDER,
-)
-from bispec_plugins.maps import harmonics
-from bispec_plugins.maps.fits import MAX_NSIDE
-from bispec_plugins.maps.quadratic import QuadraticTerm, quadratic_term
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.maps.sky.fits import MAX_NSIDE
+from bispec_plugins.maps.sphere import harmonics
+from bispec_plugins.maps.statistic.quadratic import QuadraticTerm, quadratic_term
 from bispec_plugins.numerics.triples import check_fields, check_lmax
 
 _ANGULAR_SPLINES = 80

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.analysis.bases import Basis
+from bispec_plugins.analysis.modes.bases import Basis
 from bispec_plugins.analysis.theory import Template, Theory
 from bispec_plugins.arrays import Array, BoolArray, ComplexArray
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.digest import digest
 from bispec_plugins.framework.runner import Runner
-from bispec_plugins.maps import harmonics
-from bispec_plugins.maps.cubic import Filters
-from bispec_plugins.maps.ensemble import simulate_ensemble
-from bispec_plugins.maps.injection import calibrate_mask
-from bispec_plugins.maps.observation import Observation
-from bispec_plugins.maps.plausibility import (
+from bispec_plugins.maps.montecarlo.ensemble import simulate_ensemble
+from bispec_plugins.maps.montecarlo.injection import calibrate_mask
+from bispec_plugins.maps.montecarlo.setups import Conditions, Setup
+from bispec_plugins.maps.montecarlo.simulations import MIN_SIMULATIONS, source_identity
+from bispec_plugins.maps.sky.observation import Observation
+from bispec_plugins.maps.sky.plausibility import (
     check_level,
     check_pixel_window,
     check_power,
@@ -27,9 +27,9 @@ from bispec_plugins.maps.plausibility import (
     check_taper,
     check_zeros,
 )
-from bispec_plugins.maps.setups import Conditions, Setup
-from bispec_plugins.maps.skies import common_frame, load_sky, nside_of
-from bispec_plugins.maps.sources import MIN_SIMULATIONS, source_identity
+from bispec_plugins.maps.sky.skies import common_frame, load_sky, nside_of
+from bispec_plugins.maps.sphere import harmonics
+from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.shape import Shape
 

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from bispec_plugins.analysis.comparisons import Comparison
-from bispec_plugins.analysis.forecasts import Forecast
-from bispec_plugins.analysis.parameters import ParameterForecast
+from bispec_plugins.analysis.forecasts.amplitudes import Forecast
+from bispec_plugins.analysis.forecasts.comparisons import Comparison
+from bispec_plugins.analysis.forecasts.parameters import ParameterForecast
 from bispec_plugins.analysis.theory import LENSING, POINT_SOURCES
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.plots import panels

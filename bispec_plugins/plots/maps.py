@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.maps.by_lmax import EstimateByLmax
-from bispec_plugins.maps.signal_to_noise import SignalToNoise
+from bispec_plugins.maps.views.by_lmax import EstimateByLmax
+from bispec_plugins.maps.views.signal_to_noise import SignalToNoise
 from bispec_plugins.plots import panels
 from bispec_plugins.plots.display import ResultFigure
 

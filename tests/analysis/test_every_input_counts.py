@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 
 import bispec_plugins as bp
 from bispec_plugins import plots
-from bispec_plugins.analysis.experiment_sources import changed, resolve_experiment
+from bispec_plugins.analysis.experiments.sources import changed, resolve_experiment
 from bispec_plugins.cli import app
-from bispec_plugins.maps import harmonics
+from bispec_plugins.maps.sphere import harmonics
 
 pytestmark = pytest.mark.filterwarnings("error::bispec_plugins.errors.BispecWarning")
 

@@ -7,9 +7,9 @@ import pytest
 from helpers import computed, model_spectra, real_file
 
 import bispec_plugins as bp
-from bispec_plugins.analysis import fisher
-from bispec_plugins.analysis.experiment_sources import resolve_experiment, resolve_experiments
-from bispec_plugins.analysis.lensing_variance import lens_power
+from bispec_plugins.analysis.experiments.sources import resolve_experiment, resolve_experiments
+from bispec_plugins.analysis.forecasts.lensing_variance import lens_power
+from bispec_plugins.analysis.modes import fisher
 from bispec_plugins.framework.registry import registry
 from bispec_plugins.numerics.triples import gaunt_factor
 

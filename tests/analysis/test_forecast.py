@@ -6,11 +6,11 @@ import pytest
 from helpers import computed, model_spectra, real_file, saved_forms
 
 import bispec_plugins as bp
-from bispec_plugins.analysis import overlaps
-from bispec_plugins.analysis.bases import make_basis
-from bispec_plugins.analysis.experiment import whitening
-from bispec_plugins.analysis.fisher import fisher_by_lmax
-from bispec_plugins.analysis.modes import Modes, lensing_modes
+from bispec_plugins.analysis.experiments.experiment import whitening
+from bispec_plugins.analysis.modes import overlaps
+from bispec_plugins.analysis.modes.bases import make_basis
+from bispec_plugins.analysis.modes.bispectra import Modes, lensing_modes
+from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
 from bispec_plugins.framework.runner import running
 from bispec_plugins.numerics.triples import gaunt_factor, lattice_triples
 

@@ -7,7 +7,7 @@ from helpers import computed
 from typer.testing import CliRunner
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.derivatives import derivative
+from bispec_plugins.analysis.forecasts.parameters import derivative
 from bispec_plugins.cli import app
 from bispec_plugins.primordial.triangles import sample_triangles
 

@@ -7,7 +7,7 @@ from helpers import DATA, INPUTS, bispec
 
 import bispec_plugins as bp
 from bispec_plugins.cli.descriptions import describe
-from bispec_plugins.maps.fits import write_sky
+from bispec_plugins.maps.sky.fits import write_sky
 
 
 @pytest.mark.parametrize(

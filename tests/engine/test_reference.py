@@ -9,7 +9,7 @@ import pytest
 from helpers import misses, model_spectra, needs_class, read_csv, reference
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.modes import lensing_modes
+from bispec_plugins.analysis.modes.bispectra import lensing_modes
 from bispec_plugins.cosmology.spectra import Spectra
 
 MAIN = ["local", "equilateral", "dbi"]

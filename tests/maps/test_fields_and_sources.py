@@ -3,7 +3,7 @@ import pytest
 from helpers import computed
 
 import bispec_plugins as bp
-from bispec_plugins.maps import harmonics
+from bispec_plugins.maps.sphere import harmonics
 
 
 def test_e_alone_ignores_t_and_has_the_forecasts_error():

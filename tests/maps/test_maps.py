@@ -10,10 +10,10 @@ import scipy
 from helpers import DATA, EXACT, bispec, computed, read_csv, real_file
 
 import bispec_plugins as bp
-from bispec_plugins.maps import harmonics
-from bispec_plugins.maps.inpainting import Inpainter
-from bispec_plugins.maps.observation import Observation
-from bispec_plugins.maps.skies import load_sky
+from bispec_plugins.maps.sky.observation import Observation
+from bispec_plugins.maps.sky.skies import load_sky
+from bispec_plugins.maps.sphere import harmonics
+from bispec_plugins.maps.sphere.inpainting import Inpainter
 
 hp = pytest.importorskip("healpy")
 pytest.importorskip("ducc0")

@@ -13,15 +13,17 @@ from helpers import DATA, bispec, computed
 from literature import SHAPES
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.bases import make_basis
-from bispec_plugins.analysis.modes import Modes, point_source_modes
+from bispec_plugins.analysis.modes.bases import make_basis
+from bispec_plugins.analysis.modes.bispectra import Modes, point_source_modes
 from bispec_plugins.framework.runner import Alone, Runner, running
-from bispec_plugins.maps import ensemble, harmonics, linear_term
-from bispec_plugins.maps.blur import Blur
-from bispec_plugins.maps.cubic import Filters
-from bispec_plugins.maps.inpainting import remove_dipole
-from bispec_plugins.maps.rings import Rings
-from bispec_plugins.maps.stacks import Stack, belts
+from bispec_plugins.maps.montecarlo import ensemble
+from bispec_plugins.maps.montecarlo.blur import Blur
+from bispec_plugins.maps.sphere import harmonics
+from bispec_plugins.maps.sphere.inpainting import remove_dipole
+from bispec_plugins.maps.sphere.rings import Rings
+from bispec_plugins.maps.statistic import linear_term
+from bispec_plugins.maps.statistic.cubic import Filters
+from bispec_plugins.maps.statistic.stacks import Stack, belts
 from bispec_plugins.numerics.cubes import orderings, pack_symmetric, sorted_cells, symmetrise
 from bispec_plugins.numerics.legendre import legendre_table
 from bispec_plugins.numerics.reuse import KEPT

@@ -10,11 +10,11 @@ import pytest
 from helpers import DATA, bispec, computed
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.fisher import fisher_by_lmax
-from bispec_plugins.analysis.modes import Modes, lensing_modes
+from bispec_plugins.analysis.modes.bispectra import Modes, lensing_modes
+from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
 from bispec_plugins.framework.runner import running
-from bispec_plugins.maps import harmonics
-from bispec_plugins.maps.windows import Windows
+from bispec_plugins.maps.sphere import harmonics
+from bispec_plugins.maps.views.windows import Windows
 from bispec_plugins.numerics.cubes import sorted_cells, symmetrise
 
 pytest.importorskip("healpy")

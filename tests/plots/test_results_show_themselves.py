@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from releases import write_release
 
 import bispec_plugins as bp
-from bispec_plugins.engine.verification import Comparison
+from bispec_plugins.engine.verification import CheckedTriple
 from bispec_plugins.framework import progress
 
 NAME = "a<b>&c"
@@ -33,7 +33,7 @@ def estimate():
 
 
 def verification():
-    return bp.Verification((NAME, "other"), [Comparison((2, 2, 2), "TTT", 1.0, 0.1, 1.5, 0.15)])
+    return bp.Verification((NAME, "other"), [CheckedTriple((2, 2, 2), "TTT", 1.0, 0.1, 1.5, 0.15)])
 
 
 RESULTS = {

@@ -13,7 +13,7 @@ from bispec_plugins.framework.contracts import Job
 from bispec_plugins.integrators.knots import KnotDensity
 from bispec_plugins.integrators.separable.grids import Bandwidth, node_multipoles, radial_grid
 from bispec_plugins.integrators.separable.probes import Probes, probe_multipoles
-from bispec_plugins.integrators.separable.projection import Projector, Unresolved
+from bispec_plugins.integrators.separable.projection import RadialProjector, Unresolved
 from bispec_plugins.primordial.triangles import FLOOR
 
 _FACTORS = {"knots": 1.3, "radii": 1.35, "multipoles": 1.3, "terms": 1.3, "k_range": 0.88}
@@ -57,7 +57,7 @@ class Method(ABC):
     """The error is taken as this times the largest change that the check finds."""
 
     def __init__(self, job: Job, limits: Limits) -> None:
-        self.job, self.limits, self.projector = job, limits, Projector(job)
+        self.job, self.limits, self.projector = job, limits, RadialProjector(job)
         ells = probe_multipoles(job.lmax, job.transfer.multipoles)
         self.probes = Probes(ells, len(job.transfer.fields))
 

@@ -8,8 +8,8 @@ import numpy as np
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.integrators.separable.grids import RadialGrid
 from bispec_plugins.integrators.separable.projection import (
-    Band,
-    Projector,
+    BandedFunctions,
+    RadialProjector,
     check_memory,
     largest_live_order,
 )
@@ -39,8 +39,8 @@ class ShiftedFilters:
     @classmethod
     def of(
         cls,
-        projector: Projector,
-        band: Band,
+        projector: RadialProjector,
+        band: BandedFunctions,
         ells: IntArray,
         grid: RadialGrid,
         order: int,

@@ -22,7 +22,7 @@ from bispec_plugins.primordial.bound import Terms
 
 MAX_FILTER_BYTES = 2e9
 
-Band = tuple[IntArray, Array]
+BandedFunctions = tuple[IntArray, Array]
 """Functions W_p on a grid of k: at each k, the first p that is not zero, and the values from it."""
 
 
@@ -30,7 +30,7 @@ class Unresolved(ResolutionError):
     """One way of computing a shape has met one of its limits. The message is the cause."""
 
 
-class Filters(NamedTuple):
+class RadialFilters(NamedTuple):
     """q, with shape (radii, multipoles * fields, functions), and what tells it from others."""
 
     q: Any
@@ -39,7 +39,7 @@ class Filters(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Projector:
+class RadialProjector:
     """The steps from functions of k to b, for one job."""
 
     job: Job
@@ -52,7 +52,9 @@ class Projector:
         """Return the key of something that depends on `parts` and on the transfer functions."""
         return digest(self._transfer_key, *parts)
 
-    def filters(self, band: Band, ells: IntArray, grid: RadialGrid, carrier: float = 0) -> Filters:
+    def filters(
+        self, band: BandedFunctions, ells: IntArray, grid: RadialGrid, carrier: float = 0
+    ) -> RadialFilters:
         """Return the filters of W_p(k), or in complex single precision of W_p e^(i carrier k)."""
         n_functions = int(band[0].max()) + band[1].shape[1]
         columns = len(ells) * len(self.job.transfer.fields)
@@ -60,15 +62,17 @@ class Projector:
         key = self.key(ells, grid, band, carrier)
         # q depends on the cosmology alone, so the next shape often needs the same.
         q = reused(self.job.runner.backend, key, lambda: self._q(band, ells, grid, carrier, key))
-        return Filters(q, grid, key)
+        return RadialFilters(q, grid, key)
 
-    def of_terms(self, terms: Terms, ells: IntArray, grid: RadialGrid) -> tuple[Filters, Array]:
+    def of_terms(
+        self, terms: Terms, ells: IntArray, grid: RadialGrid
+    ) -> tuple[RadialFilters, Array]:
         """Return the filters and the symmetric core of exact terms, given at `grid.k`."""
         functions, core = terms
         band = np.zeros(len(grid.k), np.int64), np.ascontiguousarray(functions.T)
         return self.filters(band, ells, grid), symmetrise(core)
 
-    def cube(self, filters: Filters, core: Array, *, single: bool = False) -> Array:
+    def cube(self, filters: RadialFilters, core: Array, *, single: bool = False) -> Array:
         """Return b in muK^3 on the cube of the filters' multipoles."""
         q, grid, key = filters
         measure = self.job.amplitude * grid.r_weights * grid.r**2
@@ -95,7 +99,9 @@ class Projector:
 
         return reused(job.runner.backend, key, compute)
 
-    def _q(self, band: Band, ells: IntArray, grid: RadialGrid, carrier: float, key: str) -> Any:
+    def _q(
+        self, band: BandedFunctions, ells: IntArray, grid: RadialGrid, carrier: float, key: str
+    ) -> Any:
         transfer, (first, values) = self.job.transfer, band
         n_functions = int(first.max()) + values.shape[1]
         table = bessel_table(ells, max(grid.largest_argument, transfer.k_max * transfer.tau0))

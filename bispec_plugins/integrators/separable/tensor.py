@@ -12,7 +12,7 @@ from bispec_plugins.framework.runner import reused
 from bispec_plugins.integrators.knots import KnotDensity, continued, spline_core
 from bispec_plugins.integrators.separable.grids import Bandwidth, nearest, radial_grid
 from bispec_plugins.integrators.separable.method import Limits, Method, Resolution
-from bispec_plugins.integrators.separable.projection import Filters
+from bispec_plugins.integrators.separable.projection import RadialFilters
 from bispec_plugins.numerics.cubes import symmetrise
 from bispec_plugins.numerics.splines import SplineBasis
 from bispec_plugins.primordial.triangles import FLOOR
@@ -48,7 +48,7 @@ class TensorSpline(Method):
             return None
         return self.probe(level, single=True)
 
-    def _terms(self, level: Resolution, ells: IntArray) -> tuple[Filters, Array]:
+    def _terms(self, level: Resolution, ells: IntArray) -> tuple[RadialFilters, Array]:
         shape, transfer = self.job.shape, self.job.transfer
         grid = radial_grid(transfer, self.bandwidth, boost=level.radii, k_share=level.k_range)
         if shape.is_separable:
@@ -60,7 +60,7 @@ class TensorSpline(Method):
         band = SplineBasis(knots).band(np.log(grid.k))
         return self.projector.filters(band, ells, grid), self._cores[level.knots]
 
-    def _floor_from(self, filters: Filters, ells: IntArray, level: Resolution) -> SplineCube:
+    def _floor_from(self, filters: RadialFilters, ells: IntArray, level: Resolution) -> SplineCube:
         """The splines hold the local shape too, so their filters give the floor."""
         knots = self.knots(self.density, level)
         nodes = np.union1d(nearest(ells, self.floor_nodes), ells[-1:])

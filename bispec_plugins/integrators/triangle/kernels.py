@@ -13,10 +13,7 @@ from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.engine.computation import transfer_functions
 from bispec_plugins.errors import AccuracyWarning, InputError, warn
 from bispec_plugins.framework import registry
-from bispec_plugins.framework.offers import (
-    DEFAULT_BACKEND,
-    DEFAULT_PROVIDER,
-)
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_PROVIDER
 from bispec_plugins.framework.runner import running
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.integrators.triangle import mesh

@@ -1,0 +1,1 @@
+"""Instruments: beams, noise, presets and their files, and several instruments together."""

@@ -1,0 +1,1 @@
+"""Fisher forecasts of amplitudes and of parameters."""

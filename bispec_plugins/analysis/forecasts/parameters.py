@@ -1,0 +1,206 @@
+"""Fisher forecasts of a model's parameters, about a fiducial f_NL."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bispec_plugins.analysis.experiments.survey import Survey
+from bispec_plugins.analysis.forecasts.amplitudes import forecast_each
+from bispec_plugins.analysis.modes.fisher import check_distinct
+from bispec_plugins.analysis.theory import LENSING, Methods, templates_of, units_note
+from bispec_plugins.arrays import Array
+from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.files.atomic import PathLike, write_text
+from bispec_plugins.files.reports import Section, Shown, Table, drawn
+from bispec_plugins.files.versions import package_versions
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.primordial.shape import Shape, linear_combination
+from bispec_plugins.primordial.triangles import sample_triangles
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+CLEAR_DETECTION = 5
+"""Below this many sigma in f_NL, best fits do not follow the Fisher ellipses."""
+_CHANGE = 0.003
+"""A step changes S by about this share: far above a solver's noise, and still linear."""
+_LONGEST_STEP = 0.01
+"""As a share of the parameter, or of 1 if the parameter is 0."""
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParameterForecast(Shown):
+    """Arrays are in the order of `names`: "fnl", the parameters, and any further amplitudes."""
+
+    shape: str
+    names: list[str]
+    fiducial: Array
+    fisher: Array
+    inputs: Mapping[str, Any]
+    lensing_note: str | None = None
+    """As that of a `Forecast`."""
+
+    @property
+    def covariance(self) -> Array:
+        """The inverse of `fisher`."""
+        scale = np.outer(self.sigma_conditional, self.sigma_conditional)
+        return np.asarray(np.linalg.inv(self.fisher * scale) * scale)
+
+    @property
+    def sigma(self) -> Array:
+        """The error of each, marginalised over all the others."""
+        return np.asarray(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def sigma_conditional(self) -> Array:
+        """The error of each, with all the others known."""
+        return np.asarray(np.diag(self.fisher) ** -0.5)
+
+    @property
+    def correlation(self) -> Array:
+        """The correlations between the best fits."""
+        return self.covariance / np.outer(self.sigma, self.sigma)
+
+    @property
+    def note(self) -> str | None:
+        """A sentence if the signal is too weak for these errors to hold."""
+        significance = abs(self.fiducial[0]) / self.sigma[0]
+        if significance >= CLEAR_DETECTION:
+            return None
+        return (
+            f"f_NL is only {significance:.2g} sigma from zero. Below {CLEAR_DETECTION} sigma, best "
+            "fits may scatter far more widely than these errors say."
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return plain data."""
+        arrays = ("fiducial", "fisher", "covariance", "sigma", "sigma_conditional", "correlation")
+        return {
+            "format": "bispec-plugins parameter forecast",
+            "format_version": FORMAT_VERSION,
+            "shape": self.shape,
+            "names": self.names,
+            **{name: getattr(self, name).tolist() for name in arrays},
+            "note": self.note,
+            "lensing_note": self.lensing_note,
+            "inputs": self.inputs,
+            "versions": package_versions(),
+        }
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write `as_dict()` as JSON."""
+        write_text(path, json.dumps(self.as_dict(), indent=1), overwrite=overwrite)
+
+    def plot(self) -> "Figure":
+        """Return a figure of the 68% and 95% ellipses of each pair of parameters."""
+        return drawn("plot_ellipses", self)
+
+    def _sections(self) -> list[Section]:
+        errors = {
+            "fiducial": self.fiducial,
+            "marginalised": self.sigma,
+            "others known": self.sigma_conditional,
+        }
+        tables = [
+            Table("parameter", self.names, errors.items()),
+            Table("correlation", self.names, zip(self.names, self.correlation)),
+        ]
+        return [*tables, units_note(self.names), self.note, self.lensing_note]
+
+
+def forecast_parameters(
+    shape: Any,
+    fnl: float,
+    parameters: str | Sequence[str],
+    lmax: int = 2000,
+    fields: str = "T",
+    experiment: Any = None,
+    cosmology: Any = "planck2018",
+    *,
+    marginalise: Any = (),
+    spectra: Any = None,
+    provider: Any = DEFAULT_PROVIDER,
+    backend: Any = DEFAULT_BACKEND,
+    rtol: float = 0.01,
+    integrator: Any = DEFAULT_INTEGRATOR,
+    progress: bool = True,
+) -> ParameterForecast:
+    """Return the errors on f_NL and on a shape's parameters, for a sky whose bispectrum is fnl b.
+
+    The Fisher matrix is that of `forecast` for the templates b and fnl db / d(parameter).
+
+    shape: it carries the fiducial values, as in `bp.shape("collider", mu=2)`.
+    parameters: the names of the keywords that are free. The others stay fixed.
+    marginalise: further shapes whose amplitudes are free, such as "lensing" or "point-sources".
+    """
+    if not isinstance(fnl, Real) or not np.isfinite(fnl) or not fnl:
+        raise InputError(f"fnl must be a number other than 0, not {fnl!r}: errors go as 1 / fnl.")
+    varied = [parameters] if isinstance(parameters, str) else list(parameters)
+    if not varied or len(set(varied)) < len(varied):
+        raise InputError("Name one or more parameters to vary, each once.")
+    survey = Survey.of(experiment, lmax, fields)
+    further = marginalise if isinstance(marginalise, list | tuple) else [marginalise]
+    (model, *others), (label, *other_names) = templates_of([shape, *further])
+    if not isinstance(model, Shape):
+        raise InputError(f"Varying parameters needs the shape itself, not the bispectrum {label}.")
+    templates = [model, *(derivative(model, name) for name in varied), *others]
+    names = ["fnl", *varied, *other_names]
+    methods = Methods.of(provider, integrator, backend, rtol, progress)
+    (amplitudes,) = forecast_each([survey], templates, names, cosmology, spectra, methods)
+    check_distinct(amplitudes.fisher, names, "parameters")
+    factors = np.array([1, *[fnl] * len(varied), *[1] * len(others)], dtype=float)
+    values = [fnl, *(model.parameters[name] for name in varied), *(t == LENSING for t in others)]
+    return ParameterForecast(
+        label,
+        names,
+        np.array(values, dtype=float),
+        amplitudes.fisher * np.outer(factors, factors),
+        amplitudes.inputs,
+        amplitudes.lensing_note,
+    )
+
+
+def derivative(shape: Shape, name: str) -> Shape:
+    """Return dS / d(parameter), by differences of second order inside the parameter's range."""
+    if name not in shape.parameters:
+        raise unknown_name(f"parameter of the shape {shape.name!r}:", name, shape.parameters)
+    value = shape.parameters[name]
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InputError(f"{name} of {shape.name} is {value!r}. Only a number can be varied.")
+    centre = float(value)
+    low, high = shape.ranges.get(name, (-np.inf, np.inf))
+    longest = min(_LONGEST_STEP * (abs(centre) or 1), (high - low) / 4)
+    inwards = 1 if high - centre >= centre - low else -1
+    step = _linear_step(shape, name, inwards * longest)
+    is_inside = low <= centre - abs(step) and centre + abs(step) <= high
+    stencil = {-1: -0.5, 1: 0.5} if is_inside else {0: -1.5, 1: 2.0, 2: -0.5}
+    terms = [
+        (weight / step, shape.with_parameters(**{name: centre + place * step}))
+        for place, weight in stencil.items()
+    ]
+    return linear_combination(*terms).renamed(f"d {shape.name} / d {name}")
+
+
+def _linear_step(shape: Shape, name: str, step: float) -> float:
+    """Shorten `step` until it changes S by little, on triangles of the CMB's scales."""
+    sides = sample_triangles(32, squeeze=0.05)
+    values = shape(*sides)
+    size = np.linalg.norm(values)
+
+    def change(step: float) -> float:
+        moved = shape.with_parameters(**{name: shape.parameters[name] + step})
+        return float(np.linalg.norm(moved(*sides) - values))
+
+    if change(step) <= _ROUNDING * size:
+        raise InputError(f"{shape.label} does not change with {name}, so it has no error on it.")
+    for _ in range(10):
+        if not size or change(step) <= _CHANGE * size:
+            return step
+        step /= 4
+    raise InputError(f"{shape.label} jumps with {name}, so it has no derivative by it.")

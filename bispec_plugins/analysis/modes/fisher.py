@@ -1,0 +1,245 @@
+"""F_ij = (1/6) sum_(l1 l2 l3) h^2 b_i C^-1 C^-1 C^-1 b_j on the full sky.
+
+With l1 <= l2 <= l3, the sum over l3 takes every triple. So does that over l2, until l1 is large
+enough to make it smooth, when it becomes a trapezoid rule. What is left is smooth in l1, and is
+summed through a spline, in pieces between the multipoles at which the weights step.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from bispec_plugins.analysis.modes.bispectra import AngularModes, AnyModes, Modes
+from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.errors import InputError
+from bispec_plugins.framework.contracts import TaskRunner
+from bispec_plugins.numerics.jit import kernel
+from bispec_plugins.numerics.splines import SplineBasis
+from bispec_plugins.numerics.triples import central_binomial
+
+_BLOCK = 32
+"""Values of l2 in one matrix product."""
+_LONGEST_STRIDE = 7
+_TASKS = 16
+
+
+class FisherRows:
+    """The terms of F that have a given smallest multipole."""
+
+    def __init__(self, bispectra: Sequence[AnyModes], whitening: Array) -> None:
+        self.whitening, self.lmax = whitening, len(whitening) - 1
+        self._tabulators = [
+            _SeparableRows(b, whitening) if isinstance(b, Modes) else _AngularRows(b, whitening)
+            for b in bispectra
+        ]
+        self._binomials = central_binomial(np.arange(3 * self.lmax // 2 + 2))
+        self._nodes = [b.nodes for b in bispectra if b.nodes is not None]
+        self._longest = 1 if _is_rough(whitening) else _LONGEST_STRIDE
+
+    def __call__(self, l1: int) -> Array:
+        """Return the sum over l2 >= l1 as out[s, t, l3], for each pair of shapes with t <= s."""
+        shapes, count = len(self._tabulators), self.whitening.shape[1]
+        out = np.zeros((shapes, shapes, self.lmax + 1))
+        tables = [tabulator(l1) for tabulator in self._tabulators]
+        stride = self._stride(l1)
+        for second, third in _blocks(l1, self.lmax, stride):
+            size2, size3 = (len(range(self.lmax + 1)[part]) for part in (second, third))
+            values = np.empty((shapes, count, size2, count**2, size3))
+            for fill, block in zip(tables, values):
+                fill(second, third, block)
+            _accumulate(values, l1, second.start, stride, self._binomials, out)
+        return stride * out
+
+    def _stride(self, l1: int) -> int:
+        """Return the step in l2: far below l1 and any b's own steps, and odd to mix parities."""
+        gaps = [np.diff(nodes)[nodes[1:] > l1].min(initial=self.lmax) for nodes in self._nodes]
+        most = min(self._longest, l1 // 40, (self.lmax - l1) // 40, *(gap // 2 for gap in gaps))
+        return int(max(1, most - 1 + most % 2))
+
+    def pieces(self, steps: Sequence[int], top: int) -> list[IntArray]:
+        """Return the runs of l1 up to `top` that have weight, cut at `steps` and fields' limits."""
+        used = np.asarray(self.whitening[: top + 1].any(axis=1))
+        limits = 1 + np.flatnonzero(np.diff(used, axis=0).any(axis=1))
+        runs = np.split(np.arange(top + 1), sorted({*limits, *steps}))
+        return [ells for ells in runs if used[ells].any()]
+
+
+def _is_rough(whitening: Array) -> bool:
+    """Whether the weights above l = 120 jump, as binned noise does, more often than ranges end."""
+    size = np.linalg.norm(whitening[120:], axis=(1, 2))
+    return bool(np.count_nonzero(np.abs(np.diff(size, 2)) > 0.01 * size[1:-1]) > 12)
+
+
+def fisher_by_lmax(
+    bispectra: Sequence[AnyModes], whitening: Array, runner: TaskRunner, steps: Sequence[int] = ()
+) -> Array:
+    """Return F for each lmax from 0: shape (len(whitening), n, n).
+
+    `steps` are the multipoles at which the noise jumps.
+    """
+    row = FisherRows(bispectra, whitening)
+    pieces = row.pieces(steps, row.lmax)
+    smooth = smooth_nodes(int(pieces[0][0]), row.lmax, bispectra, per_efold=12, spacing=0.7)
+    nodes, weights = map(np.concatenate, zip(*(_sum_rule(ells, smooth) for ells in pieces)))
+
+    def batch(indices: IntArray) -> Array:
+        return np.asarray(sum(weights[i] * row(int(nodes[i])) for i in indices))
+
+    batches = [np.arange(first, len(nodes), _TASKS) for first in range(min(_TASKS, len(nodes)))]
+    by_l3 = np.sum(runner.map("Fisher matrix", batch, batches), axis=0)
+    lower = np.moveaxis(by_l3.cumsum(axis=2), 2, 0)
+    return np.asarray(lower + np.triu(lower.transpose(0, 2, 1), 1))
+
+
+def _blocks(l1: int, lmax: int, stride: int) -> Iterator[tuple[slice, slice]]:
+    """Yield runs of l2 of one parity, each with the l3 that close an even triangle with them."""
+    step = 2 * stride
+    for first in range(l1, lmax + 1, step * _BLOCK):
+        for low in (first, first + stride):
+            high = min(low + step * (_BLOCK - 1), lmax)
+            if low + l1 % 2 <= lmax:
+                yield slice(low, high + 1, step), slice(low + l1 % 2, min(high + l1, lmax) + 1, 2)
+
+
+Fill = Callable[[slice, slice, Array], None]
+"""Fills out[field1, l2, (field2, field3), l3] with the whitened b, for runs of l2 and of l3."""
+
+
+class _SeparableRows:
+    """Gives the `Fill` of each l1, by matrix products."""
+
+    def __init__(self, b: Modes, whitening: Array) -> None:
+        self.core = b.core
+        self.functions = whitening @ b.functions[: len(whitening)]
+        self.spans = _spans(self.functions)
+
+    def __call__(self, l1: int) -> Fill:
+        f, used1 = self.functions, slice(*self.spans[l1])
+        matrix = np.tensordot(f[l1, :, used1], self.core[used1], 1)
+
+        def fill(second: slice, third: slice, out: Array) -> None:
+            used2, used3 = _used(self.spans[second]), _used(self.spans[third])
+            left = _stacked(f[second, :, used2]) @ matrix[:, used2, used3]
+            right = _stacked(f[third, :, used3].swapaxes(0, 1))
+            np.matmul(_stacked(left), right.T, out=out.reshape(-1, len(right)))
+
+        return fill
+
+
+class _AngularRows:
+    """Gives the `Fill` of each l1, triple by triple. Only l2 <= l3 <= l1 + l2 is needed."""
+
+    def __init__(self, b: AngularModes, whitening: Array) -> None:
+        self.b, self.whitening = b, whitening
+
+    def __call__(self, l1: int) -> Fill:
+        ells, w = np.arange(len(self.whitening)), self.whitening
+
+        def fill(second: slice, third: slice, out: Array) -> None:
+            gap = ells[third] - ells[second, None]
+            i, j = np.nonzero((gap >= 0) & (gap <= l1))
+            l2, l3 = ells[second][i], ells[third][j]
+            values = self.b.at(np.column_stack([np.full_like(l2, l1), l2, l3]))
+            values = np.einsum("ax,nxyz->nayz", w[l1], values)
+            values = w[l2, None] @ values @ w[l3, None].swapaxes(2, 3)
+            out[:, i, :, j] = values.reshape(len(i), len(out), -1)
+
+        return fill
+
+
+def _spans(functions: Array) -> IntArray:
+    """Return the first function that is not zero at each l, and one past the last: shape (l, 2)."""
+    present = np.asarray(functions.any(axis=1))
+    stops = present.shape[1] - np.argmax(present[:, ::-1], axis=1)
+    return np.column_stack([np.argmax(present, axis=1), stops])
+
+
+def _stacked(matrices: Array) -> Array:
+    return matrices.reshape(-1, matrices.shape[-1])
+
+
+def _used(spans: IntArray) -> slice:
+    return slice(spans[:, 0].min(), spans[:, 1].max())
+
+
+@kernel
+def _accumulate(
+    values: Array, l1: int, low: int, stride: int, binomials: Array, out: Array
+) -> None:
+    """Add h^2 b_s b_t, over the number of equal orders, to out[s, t, l3] for t <= s.
+
+    values[s, :, i, :, j] belongs to l2 = low + 2 stride i and l3 = low + l1 % 2 + 2 j.
+    """
+    shapes, outer, rows, inner, columns = values.shape
+    first = low + l1 % 2
+    weight, sums = np.empty(columns), np.zeros((shapes, shapes, columns))
+    for i in range(rows):
+        start = stride * i
+        l2 = low + 2 * start
+        count = min(l1 // 2 + 1, columns - start)
+        for j in range(count):
+            l3 = first + 2 * (start + j)
+            half = (l1 + l2 + l3) // 2
+            three_j = binomials[half - l1] * binomials[half - l2] * binomials[half - l3]
+            three_j /= (2 * half + 1) * binomials[half]
+            orders = 6 if l1 == l3 else 2 if l1 == l2 or l2 == l3 else 1
+            weight[j] = three_j * (2 * l1 + 1) * (2 * l2 + 1) * (2 * l3 + 1) / (4 * np.pi * orders)
+        for s in range(shapes):
+            for t in range(s + 1):
+                total = sums[s, t, start:]
+                for f in range(outer):
+                    for g in range(inner):
+                        x, y = values[s, f, i, g, start:], values[t, f, i, g, start:]
+                        for j in range(count):
+                            total[j] += weight[j] * x[j] * y[j]
+    for s in range(shapes):
+        for t in range(s + 1):
+            for j in range(columns):
+                out[s, t, first + 2 * j] += sums[s, t, j]
+
+
+def smooth_nodes(
+    lmin: int, lmax: int, bispectra: Sequence[AnyModes], per_efold: float, spacing: float
+) -> IntArray:
+    """Return multipoles from lmin to lmax, at most `spacing` times as far apart as any b's own."""
+    ells = np.arange(lmin, lmax + 1)
+    step = np.minimum(ells / per_efold, min(40, (lmax - lmin) / 30))
+    for modes in bispectra:
+        if modes.nodes is not None:
+            step = np.minimum(
+                step, spacing * np.interp(ells, modes.nodes[1:], np.diff(modes.nodes))
+            )
+    nodes_so_far = np.floor(np.cumsum(1 / np.maximum(step, 1)))
+    is_node = np.diff(nodes_so_far, prepend=-1) > 0
+    return np.union1d(ells[is_node], [lmax])
+
+
+def _sum_rule(ells: IntArray, smooth: IntArray) -> tuple[IntArray, Array]:
+    """Return nodes and weights for a sum over a run of l1, from the nodes `smooth` and its ends."""
+    nodes = np.union1d(np.intersect1d(ells, smooth), ells[[0, -1]])
+    if len(nodes) < 4:  # too few for a cubic
+        nodes = np.unique(np.linspace(ells[0], ells[-1], 4).round().astype(np.int64))
+    if len(nodes) == len(ells):
+        return nodes, np.ones(len(nodes))
+    spline = SplineBasis(np.log(nodes), degree=3)
+    return nodes, (1 / ells) @ spline(np.log(ells)) @ spline.fit * nodes
+
+
+def check_distinct(fisher: Array, names: Sequence[str], what: str = "shapes") -> None:
+    """Refuse shapes whose amplitudes cannot be fitted together, and name them."""
+    scale = np.sqrt(np.diag(fisher))
+    values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
+    if values[0] < 1e-5:  # the square of the accuracy of b
+        share = np.linalg.norm(vectors[:, values < 1e-5], axis=1)
+        involved = ", ".join(name for name, part in zip(names, share) if part > 0.01)
+        raise InputError(
+            f"The {what} {involved} are degenerate: one is a combination of the others, as far "
+            "as the CMB can tell, so they have no joint fit. Leave one of them out."
+        )
+
+
+def check_visible(fisher: Array, names: Sequence[str]) -> None:
+    """Refuse a shape whose bispectrum is zero."""
+    for name, information in zip(names, np.diag(fisher)):
+        if not information > 0:
+            raise InputError(f"The bispectrum of {name} is zero over these multipoles.")

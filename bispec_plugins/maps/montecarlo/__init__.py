@@ -1,0 +1,1 @@
+"""What simulations give: the linear term, the errors and the calibration of a mask."""

@@ -1,0 +1,169 @@
+"""All that the simulations give, kept for the next map of the same mask, beam and noise."""
+
+import json
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bispec_plugins.arrays import Array
+from bispec_plugins.errors import InputError
+from bispec_plugins.files import hdf5
+from bispec_plugins.files.atomic import PathLike, check_writable
+from bispec_plugins.files.versions import package_versions
+from bispec_plugins.framework.contracts import Backend
+from bispec_plugins.maps.montecarlo.calibration import Calibration, read_calibration
+from bispec_plugins.maps.montecarlo.ensemble import Ensemble
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_TOLERANCE = 1e-3
+"""Spectra from two machines or two versions of a code agree to this, and no result would notice."""
+_IMPLIES = {"mask": "variance", "simulations": "own simulations"}
+"""If one of these differs, so does the other, through no fault of its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What the simulations depend on, under the names by which a user knows it."""
+
+    facts: Mapping[str, Any]
+    """Plain values and digests, which must be equal."""
+    curves: Mapping[str, Array]
+    """Functions of l, which must agree to `_TOLERANCE`."""
+
+    def without(self, *, simulations: bool, seed: bool) -> "Conditions":
+        """Return these without what the user left open, so that a stored set-up may settle it."""
+        open_ = ["simulations", "own simulations"] * simulations + ["seed"] * seed
+        open_ += ["calibrated shapes"] * (not self.facts["calibrated shapes"])
+        return Conditions({k: v for k, v in self.facts.items() if k not in open_}, self.curves)
+
+    def differences(self, stored: "Conditions") -> list[str]:
+        """Return the names of those conditions that `stored` does not share."""
+        names = [name for name, value in self.facts.items() if stored.facts[name] != value]
+        if not {"lmax", "fields", "calibrated shapes"} & set(names):  # else the curves differ too
+            names += [n for n, own in self.curves.items() if not _agree(own, stored.curves[n])]
+        implied = {_IMPLIES.get(name) for name in names}
+        names = [name for name in names if name not in implied]
+        return ["mask or missing pixels" if name == "mask" else name for name in names]
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The linear term, the errors and the calibration of one way to observe the sky."""
+
+    ensemble: Ensemble
+    calibration: Calibration | None
+    conditions: Conditions
+    frame: str | None
+    """The coordinates of the mask, the variance and the simulations, if any file stated them."""
+
+    @property
+    def nbytes(self) -> int:
+        arrays = [self.ensemble.products, self.ensemble.scatter]
+        if self.calibration:
+            arrays += [self.calibration.templates, self.calibration.excess]
+        return sum(array.nbytes for array in arrays)
+
+    def describe(self) -> dict[str, Any]:
+        """Return what a measurement records of this."""
+        facts = self.conditions.facts
+        recorded = {name: facts[name] for name in ("simulations", "seed", "calibrated shapes")}
+        return recorded | {"sigma_error": self.ensemble.sigma_error}
+
+    def save(self, path: PathLike) -> None:
+        """Write HDF5, which `load_setup` reads."""
+        ensemble = self.ensemble
+        with hdf5.create(path, "set-up", FORMAT_VERSION, overwrite=False) as file:
+            file.attrs.update(
+                conditions=json.dumps(self.conditions.facts),
+                frame=self.frame or "",
+                sigma_error=ensemble.sigma_error,
+                versions=json.dumps(package_versions("ducc0")),
+            )
+            for name in ("products", "scatter", "power"):
+                hdf5.put(file, name, getattr(ensemble, name))
+            for name, curve in self.conditions.curves.items():
+                hdf5.put(file, f"conditions/{name}", curve)
+            if self.calibration:
+                self.calibration.write(file)
+
+
+def load_setup(path: PathLike) -> Setup:
+    """Read what `Setup.save` wrote."""
+    with hdf5.read(path, "set-up", FORMAT_VERSION) as file:
+        products, scatter, power = (file[name][()] for name in ("products", "scatter", "power"))
+        curves = {name: curve[()] for name, curve in file["conditions"].items()}
+        return Setup(
+            Ensemble(products, scatter, float(file.attrs["sigma_error"]), power),
+            read_calibration(file),
+            Conditions(json.loads(file.attrs["conditions"]), curves),
+            file.attrs["frame"] or None,
+        )
+
+
+class SetupKeeper:
+    """Holds a set-up from one map to the next: in memory, and in a file if it is given a path."""
+
+    def __init__(self, path: PathLike | None = None) -> None:
+        self.path = None if path is None else Path(path).expanduser()
+        self._held: Setup | None = None
+
+    def setup(
+        self,
+        wanted: Conditions,
+        simulate: Callable[[], Setup] | None,
+        backend: Backend,
+        sky: str | None,
+    ) -> Setup | None:
+        """Return the set-up of these conditions: the one that is kept, or else `simulate()`.
+
+        `simulate` is None for a sky that needs none. A file of other conditions is refused.
+        `sky` is the name of the sky's file, for that message.
+        """
+        path = self.path
+        if path and self._held is None:
+            self._held = backend.once(lambda: _load_or_check_writable(path))
+        if self._held:
+            differences = wanted.differences(self._held.conditions)
+            if not differences:
+                return self._held
+            if path:
+                raise InputError(
+                    f"The set-up {path} does not match {sky or 'this measurement'}, in: "
+                    f"{', '.join(differences)}. Repeat the inputs that it was made with, or name "
+                    "a new file."
+                )
+        if path and simulate is None:
+            raise InputError(
+                "A full sky with even noise needs no simulations, so there is no set-up to save. "
+                "Leave setup out, or give a mask, a variance or simulations."
+            )
+        if path:
+            log.info("There is no %s yet, so the simulations run, and are saved there.", path)
+        self._held = None  # its memory is needed
+        made = self._held = simulate() if simulate else None
+        if path and made:
+            backend.once(lambda: made.save(path))
+        return made
+
+
+def _load_or_check_writable(path: Path) -> Setup | None:
+    if not path.exists():
+        check_writable(path, overwrite=False)
+        return None
+    setup = load_setup(path)
+    log.info("%s as the set-up: %d simulations.", path, setup.conditions.facts["simulations"])
+    return setup
+
+
+def _agree(first: Array, second: Array) -> bool:
+    """Compare at each l, relative to the largest entry there, since a cross spectrum has zeros."""
+    if first.shape != second.shape:
+        return False
+    first, second = first.reshape(len(first), -1), second.reshape(len(first), -1)
+    return bool(np.all(np.abs(first - second) <= _TOLERANCE * np.abs(first).max(1, keepdims=True)))

@@ -1,0 +1,1 @@
+"""Work on the sphere: harmonic transforms, exact grids of rings, and inpainting."""
