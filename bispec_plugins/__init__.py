@@ -17,7 +17,9 @@ from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.constraints.scan_result import Scan
 from bispec_plugins.constraints.scans import scan
 from bispec_plugins.constraints.sources import load_data
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
+from bispec_plugins.cosmology.spectra import Spectra
 from bispec_plugins.cosmology.spectra_files import read_spectra
 from bispec_plugins.cosmology.transfer import Transfer, TransferTable
 from bispec_plugins.cosmology.transfer_files import load_transfer, save_transfer
@@ -34,7 +36,7 @@ from bispec_plugins.errors import (
     ResolutionError,
     ShapeError,
 )
-from bispec_plugins.framework.contracts import Backend, Integrator, Job, Provider
+from bispec_plugins.framework.contracts import Backend, Integrator, Job, Provider, TaskRunner
 from bispec_plugins.framework.registry import backend, integrator, provider, register_shape
 from bispec_plugins.framework.shape_sources import resolve_shape as shape
 from bispec_plugins.hookspecs import hookimpl
@@ -49,9 +51,11 @@ from bispec_plugins.maps.views.signal_to_noise import SignalToNoise
 from bispec_plugins.numerics.series import three_bessel_series
 from bispec_plugins.numerics.triples import equal_l_triples, slice_triples
 from bispec_plugins.numerics.wigner import geometric_integral
+from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.primordial.tabulated import tabulated_shape
+from bispec_plugins.results.base import Result
 
 __all__ = [
     "AccuracyWarning",
@@ -59,6 +63,7 @@ __all__ = [
     "BispecError",
     "BispecWarning",
     "Bispectrum",
+    "BoundShape",
     "Channel",
     "Comparison",
     "Constraint",
@@ -68,6 +73,7 @@ __all__ = [
     "EstimateByLmax",
     "Expansion",
     "Experiment",
+    "Fields",
     "Forecast",
     "InputError",
     "Integrator",
@@ -81,11 +87,14 @@ __all__ = [
     "Power",
     "Provider",
     "ResolutionError",
+    "Result",
     "Scan",
     "Shape",
     "ShapeError",
     "SignalToNoise",
+    "Spectra",
     "SplineCube",
+    "TaskRunner",
     "Transfer",
     "TransferTable",
     "TriangleKernel",

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from types import ModuleType
 
 from bispec_plugins.notebook import is_own, short_traceback
+from bispec_plugins.notes import gathered
 
 
 class BispecError(Exception):
@@ -55,10 +56,15 @@ class AccuracyWarning(BispecWarning):
 
 
 def warn(message: str, category: type[Warning] = BispecWarning) -> None:
-    """Give a warning that points to the user's line, however deep in the package it arises."""
+    """Note a doubt on the results being made, and warn of it once, at the user's own line."""
+    notes, _, voiced = gathered()
+    notes.append(message)
+    if message in voiced:
+        return
+    voiced.add(message)
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
-        if is_own(frame):
+        if is_own(frame.f_globals.get("__name__")):
             outermost = level
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=outermost + 1)

@@ -1,4 +1,4 @@
-"""The four hooks. Each returns a dict from name to plugin."""
+"""The hooks. Each returns a dict from name to plugin."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -31,4 +31,16 @@ def bispec_integrators() -> Mapping[str, Any]:
 @hookspec
 def bispec_backends() -> Mapping[str, Any]:
     """Return `Backend` classes by name. Their keyword arguments are their options."""
+    raise NotImplementedError
+
+
+@hookspec
+def bispec_experiments() -> Mapping[str, Any]:
+    """Return experiments by name: `Experiment` objects, or functions that make one."""
+    raise NotImplementedError
+
+
+@hookspec
+def bispec_data() -> Mapping[str, Any]:
+    """Return data by name: a `DataSet`, or what makes one. Its keyword arguments are options."""
     raise NotImplementedError

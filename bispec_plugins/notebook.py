@@ -1,8 +1,7 @@
-"""What the package knows of IPython and Jupyter. It imports neither, unless it runs inside them."""
+"""What the package knows of IPython and Jupyter, and of which code is the user's."""
 
 import linecache
 import sys
-import sysconfig
 import traceback
 from types import FrameType
 from typing import Any
@@ -28,9 +27,15 @@ def display(content: Any, **options: Any) -> Any:
     return sys.modules["IPython.display"].display(content, **options)
 
 
-def is_own(frame: FrameType) -> bool:
-    """Return whether a frame runs this project's code."""
-    return str(frame.f_globals.get("__name__")).partition(".")[0] in _OWN_PACKAGES
+def is_own(module: Any) -> bool:
+    """Return whether the module of this name belongs to this project."""
+    return str(module).partition(".")[0] in _OWN_PACKAGES
+
+
+def is_library(module: Any) -> bool:
+    """Return whether the module of this name is part of Python, or was installed by pip."""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return str(module).partition(".")[0] in sys.stdlib_module_names or "-packages" in file
 
 
 def short_traceback(error: BaseException, *, with_plugins: bool) -> list[str]:
@@ -42,15 +47,14 @@ def short_traceback(error: BaseException, *, with_plugins: bool) -> list[str]:
     shell = ipython_shell()
     if shell and shell.InteractiveTB.mode == "Verbose":
         return "".join(traceback.format_exception(error)).splitlines()
-    installed = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<froz")
     places, chain = [], [error]
     while (cause := chain[-1].__cause__) and cause not in chain:
         chain.append(cause)
     for link in chain:
         for frame, line in traceback.walk_tb(link.__traceback__):
-            file = frame.f_code.co_filename
-            is_library = file.startswith(installed) or "site-packages" in file
-            if not is_own(frame) and (not is_library or (with_plugins and link is not error)):
+            module = frame.f_globals.get("__name__")
+            is_wanted = not is_library(module) or (with_plugins and link is not error)
+            if is_wanted and not is_own(module):
                 places.append(_place(frame, line, shell))
     message = [f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
     return [*list(dict.fromkeys(places))[-_MOST_PLACES:], *message]

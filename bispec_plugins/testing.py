@@ -12,7 +12,7 @@ import numpy as np
 from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.cosmology.model import resolve_cosmology
 from bispec_plugins.engine.computation import compute, transfer_functions
-from bispec_plugins.files.digest import digest
+from bispec_plugins.files.identity import identity
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.primordial.bound import BoundShape
@@ -56,7 +56,7 @@ def check_provider(provider: Any, *, fields: str = "T", cosmology: Any = "planck
         _require(np.sum(delta[0, 0] * delta[1, 0] / k) > 0, "C^TE must be positive at l = 2")
     copy = pickle.loads(pickle.dumps(transfer))  # as mpi4py sends it
     _require(
-        digest(copy) == digest(transfer), "all data must be in dataclass fields of plain types"
+        identity(copy) == identity(transfer), "all data must be in dataclass fields of plain types"
     )
 
 

@@ -1,7 +1,8 @@
 """The expansion of a bispectrum in a basis, and how much of its information that keeps."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,23 +10,25 @@ from numpy.typing import ArrayLike
 from bispec_plugins.analysis.experiments.experiment import Experiment, whitening
 from bispec_plugins.analysis.experiments.sources import resolve_experiment
 from bispec_plugins.analysis.modes.bases import Basis, make_basis
-from bispec_plugins.analysis.modes.fisher import check_visible, fisher_by_lmax
+from bispec_plugins.analysis.modes.fisher import check_visible, fisher_by_lmax, squared_cosines
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.engine.computation import DEFAULT_LMAX
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
-from bispec_plugins.files.reports import Facts, Section, Shown, drawn
+from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bispec_plugins.notes import noted
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import Figure, draw_zero, new_figure, shown
+from bispec_plugins.results.tables import Facts, Section
 
 WANTED_SHARE = 0.99
+_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Expansion(Shown):
+class Expansion(Result):
     """A bispectrum in a basis. Calling it rebuilds b in muK^3."""
 
     basis: Basis
@@ -34,12 +37,18 @@ class Expansion(Shown):
     fisher_share: float
     """The share of the Fisher information that an estimator built on this expansion keeps."""
 
+    inputs: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
+
+    kind = "expansion"
+    columns = Values("coefficients fisher_share")
+
     def __call__(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         return self.basis.rebuild(self.coefficients)(l1, l2, l3, fields)
 
-    def plot(self, fields: str = "TTT") -> "Figure":
+    def plot(self, fields: str = "TTT") -> Figure:
         """Return a figure of the rebuilt b(l, l, l)."""
-        return drawn("plot_expansion", self, fields)
+        return shown(plot_expansion(self, fields))
 
     def _sections(self) -> list[Section]:
         facts = {
@@ -51,6 +60,7 @@ class Expansion(Shown):
         return [Facts(facts)]
 
 
+@noted
 def expand(
     shape: Any,
     lmax: int | None = None,
@@ -81,21 +91,21 @@ def expand(
     top = instrument.top(DEFAULT_LMAX if lmax is None else lmax, fields)
     methods = Methods.of(provider, integrator, DEFAULT_BACKEND, rtol, progress)
     theory = Theory.of(cosmology or "planck2018", top, fields, methods)
-    modes = make_basis(basis, top, theory.fields, order)
+    modes = make_basis(basis, top, theory.fields.held, order)
     exact = theory.modes(b)
     coefficients = modes.coefficients(exact)
     with methods.running() as runner:
         weights = whitening(theory.spectra.signal, instrument.sky_noise(top, fields), 2)
         fisher = fisher_by_lmax([exact, modes.rebuild(coefficients)], weights, runner)[-1]
-    return Expansion(modes, coefficients, float(kept_shares(fisher, names)[0]))
+    inputs = {"shape": names[0], "lmax": top, "fields": fields, "basis": basis}
+    inputs |= {"experiment": instrument.describe(), **theory.describe(templates)}
+    return Expansion(modes, coefficients, float(kept_shares(fisher, names)[0]), inputs=inputs)
 
 
 def kept_shares(fisher: Array, names: list[str], *, refuse_below: float = 0) -> Array:
     """Return each squared cosine, from F of the exact bispectra followed by their expansions."""
-    count = len(names)
     check_visible(fisher, names)
-    exact, rebuilt = np.split(np.diag(fisher)[: 2 * count], 2)
-    shares = np.diag(fisher, count)[:count] ** 2 / np.maximum(exact * rebuilt, 1e-300)
+    shares = squared_cosines(fisher, len(names))
     for name, share in zip(names, shares):
         if share < refuse_below:
             raise ResolutionError(
@@ -109,3 +119,16 @@ def kept_shares(fisher: Array, names: list[str], *, refuse_below: float = 0) -> 
                 AccuracyWarning,
             )
     return np.asarray(shares)
+
+
+def plot_expansion(expansion: Expansion, fields: str = "TTT") -> Figure:
+    """Return the bispectrum that an expansion rebuilds, at l1 = l2 = l3."""
+    basis = expansion.basis
+    ells = 2 * np.unique(np.linspace(1, basis.lmax // 2, _POINTS).round().astype(int))
+    figure = new_figure(6.5, 4.2)
+    axes = figure.add_subplot(xlabel=r"$\ell$")
+    axes.plot(ells, (ells * (ells + 1.0)) ** 2 * expansion(ells, ells, ells, fields))
+    draw_zero(axes.axhline)
+    axes.set_ylabel(r"$\ell^2(\ell+1)^2\,b_{\ell\ell\ell}$ in $\mu\mathrm{K}^3$")
+    axes.set_title(f"{fields}, {basis.name} basis: {expansion.fisher_share:.2%} of the information")
+    return figure

@@ -1,5 +1,6 @@
 """What an analysis needs from the engine: spectra and bispectra of one cosmology."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -7,13 +8,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from bispec_plugins.analysis.modes.angular import AngularModes
 from bispec_plugins.analysis.modes.bispectra import (
     AnyModes,
     Modes,
+    for_each_field,
     lensing_modes,
     point_source_modes,
 )
+from bispec_plugins.arrays import Array
+from bispec_plugins.bispectrum.cubes import MomentCubes
 from bispec_plugins.bispectrum.result import Bispectrum, load
+from bispec_plugins.bispectrum.samples import MultipoleGrid
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
 from bispec_plugins.cosmology.spectra import Spectra, with_user_spectra
 from bispec_plugins.engine.computation import check_rtol, compute
@@ -23,13 +32,21 @@ from bispec_plugins.framework.contracts import Backend, Integrator, Provider
 from bispec_plugins.framework.offers import with_spectra
 from bispec_plugins.framework.runner import Runner, running
 from bispec_plugins.framework.shape_sources import resolve_shape
-from bispec_plugins.numerics.triples import check_fields, held_fields
+from bispec_plugins.notes import inherit
+from bispec_plugins.numerics.triples import spread_triples
+from bispec_plugins.primordial.bound import BoundShape
+from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Shape
 
 LENSING = "lensing"
 POINT_SOURCES = "point-sources"
 Template = Shape | Bispectrum | str
 """A primordial shape, a bispectrum that is already computed, LENSING or POINT_SOURCES."""
+_AMPLITUDES = {
+    LENSING: ("is expected to be 1", "A", ", where $A=1$ is expected"),
+    POINT_SOURCES: ("is b in muK^3", "b", r" in $\mu\mathrm{K}^3$"),
+}
+"""The templates whose amplitude is no f_NL: what it is in words, its symbol, and its unit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +76,13 @@ class Methods:
         """Return the context of a runner for the analysis's own tasks."""
         return running(self.backend, self.progress)
 
+    def describe(self) -> dict[str, Any]:
+        """Return the entries of a result's inputs."""
+        plugins = {"provider": self.provider, "integrator": self.integrator}
+        return {kind: registry.describe(kind, plugin) for kind, plugin in plugins.items()} | {
+            "rtol": self.rtol
+        }
+
 
 @dataclass(frozen=True, eq=False)
 class Theory:
@@ -66,13 +90,10 @@ class Theory:
 
     cosmology: Cosmology
     lmax: int
-    fields: str
-    """Those that arrays hold: "T" or "TE"."""
+    fields: Fields
     spectra: Spectra
     """They may reach past lmax."""
     methods: Methods
-    weighted: str = ""
-    """The fields that the analysis uses, which a computed bispectrum must answer for."""
 
     @classmethod
     def of(
@@ -86,36 +107,40 @@ class Theory:
         reach: int = 0,
     ) -> "Theory":
         """Resolve the user's arguments. The spectra go up to `reach`, if that is above lmax."""
-        fields, once = check_fields(fields), methods.backend.once
-        universe = once(lambda: resolve_cosmology(cosmology))
+        fields, once = Fields(fields), methods.backend.once
+        universe = inherit(once(lambda: resolve_cosmology(cosmology)))
         source = with_spectra(methods.provider)
         model = once(lambda: source.spectra(universe, lmax=max(lmax, reach)))
         model = with_user_spectra(model, spectra, fields, lmax)
-        return cls(universe, lmax, held_fields(fields), model, methods, fields)
+        return cls(universe, lmax, fields, model, methods)
 
     @property
     def backend(self) -> Backend:
         return self.methods.backend
 
+    def describe(self, templates: Sequence[Template]) -> dict[str, Any]:
+        """Return the entries of a result's inputs, with those of any bispectra that were given."""
+        given = [
+            {"label": b.label} | {key: b.inputs[key] for key in ("provider", "integrator", "rtol")}
+            for b in templates
+            if isinstance(b, Bispectrum)
+        ]
+        return self.methods.describe() | {"cosmology": self.cosmology.as_dict(), "bispectra": given}
+
     def modes(self, template: Template) -> AnyModes:
         """Return the bispectrum of a template."""
         if template == POINT_SOURCES:
-            return point_source_modes(self.lmax, self.fields)
+            return point_source_modes(self.lmax, self.fields.held)
         if isinstance(template, str):
-            return lensing_modes(self.spectra.up_to(self.lmax), self.fields)
+            return lensing_modes(self.spectra.up_to(self.lmax), self.fields.held)
         if isinstance(template, Shape):
             template = self._computed(template)
-        elif template.fields == "E" and "T" in self.weighted:
-            raise InputError(
-                f"The bispectrum of {template.label} holds E only, and T is needed. Give "
-                "fields='E' here too, or compute it with T."
-            )
         elif template.cosmology != self.cosmology:
             raise InputError(
                 f"The bispectrum of {template.label} was computed for another cosmology than "
                 "this analysis has. Use one cosmology for both, or give the shape itself."
             )
-        return Modes.of(template, self.lmax, self.fields)
+        return modes_of(template, self.lmax, self.fields)
 
     def _computed(self, shape: Shape) -> Bispectrum:
         methods = self.methods
@@ -132,11 +157,36 @@ class Theory:
         )
 
 
+def modes_of(b: Bispectrum, lmax: int, fields: Fields) -> AnyModes:
+    """Return a computed bispectrum, whose splines in l are such modes already."""
+    if not isinstance(b.samples, MultipoleGrid) or b.lmax < lmax or set(fields) - set(b.fields):
+        held = f"up to l = {b.lmax}" if b.triples is None else "at listed triples"
+        raise InputError(
+            f"The bispectrum of {b.label} holds {b.fields} only, {held}, and all of {fields} "
+            f"up to l = {lmax} is needed. Compute that, or ask for less."
+        )
+    cube, count = b.samples.b, len(fields.held)
+    if isinstance(cube, MomentCubes):
+        return AngularModes(cube, lmax, count)
+    size = len(cube.ells) * count
+    core = np.empty((size, size, size), cube.values.dtype)
+    for mix in itertools.product(range(count), repeat=3):
+        sorted_mix = cube.coefficients(tuple(sorted(mix)))
+        block = tuple(slice(field, None, count) for field in mix)
+        core[block] = sorted_mix.transpose(np.argsort(np.argsort(mix, kind="stable")))
+    return Modes(for_each_field(cube.splines.dense(lmax), count), core, cube.ells)
+
+
 def units_note(names: Sequence[str]) -> str | None:
     """Return a sentence for a table of amplitudes, if some of them are no f_NL."""
-    units = {LENSING: "is expected to be 1", POINT_SOURCES: "is b in muK^3"}
-    notes = [f"The amplitude of {name} {unit}." for name, unit in units.items() if name in names]
-    return " ".join(notes) or None
+    others = [name for name in _AMPLITUDES if name in names]
+    return " ".join(f"The amplitude of {name} {_AMPLITUDES[name][0]}." for name in others) or None
+
+
+def amplitude_label(template: str, *, error: bool = False) -> str:
+    """Return the label of an axis that holds a template's amplitude, or the error of that."""
+    _, symbol, unit = _AMPLITUDES.get(template, ("", r"f_\mathrm{NL}", ""))
+    return rf"$\sigma({symbol})${unit}" if error else f"${symbol}${unit}"
 
 
 def templates_of(shapes: Any) -> tuple[list[Template], list[str]]:
@@ -145,7 +195,22 @@ def templates_of(shapes: Any) -> tuple[list[Template], list[str]]:
     templates = [_template(shape) for shape in (shapes if several else [shapes])]
     if not templates:
         raise InputError("Give at least one shape.")
+    for item in templates:
+        if not isinstance(item, str):
+            inherit(item)
     return templates, [item if isinstance(item, str) else item.label for item in templates]
+
+
+def template_values(templates: Sequence[Template], power: Power, lmax: int) -> Array:
+    """Return values that change with any edit of some templates that multipoles to `lmax` see."""
+    values: list[Any] = [[0]]
+    for item in templates:
+        if isinstance(item, Shape):
+            values.append(BoundShape(item, power).sampled(0.25 + lmax / 7000, 512))
+        elif isinstance(item, Bispectrum):
+            l1, l2, l3 = spread_triples(lmax, 12).T
+            values.append(item(l1, l2, l3, item.fields.mixes[0]))
+    return np.concatenate(values)
 
 
 def _template(source: Any) -> Template:

@@ -1,44 +1,41 @@
 """The result of a computation."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum import result_files
+from bispec_plugins.bispectrum import figures, result_files
 from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.files.atomic import PathLike, write_text
-from bispec_plugins.files.reports import Facts, Section, Shown, Table, drawn
 from bispec_plugins.numerics.triples import (
-    allowed,
     as_triples,
     equal_l_triples,
-    field_indices,
     gaunt_factor,
     slice_triples,
     spread_triples,
     stack_multipoles,
 )
 from bispec_plugins.primordial.shape import Shape
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import Figure, shown
+from bispec_plugins.results.tables import Facts, Section, Table
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-MIXES = {"T": ["TTT"], "E": ["EEE"], "TE": ["TTT", "TTE", "TEE", "EEE"]}
-"""The combinations of fields that stand for a result in a table."""
 _SHOWN_TRIPLES = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bispectrum(Shown):
+class Bispectrum(Result):
     """A reduced bispectrum b(l1, l2, l3) in muK^3, for f_NL = 1.
 
     Triples that break the triangle rule or have an odd sum give exactly zero, as the Gaunt
@@ -48,15 +45,18 @@ class Bispectrum(Shown):
     samples: Samples
     """What the integrator returned."""
     inputs: Mapping[str, Any]
-    """The resolved inputs: shape, cosmology, lmax, fields, rtol, provider and integrator."""
     versions: Mapping[str, str]
-    """The versions of the packages that made it."""
     triples: IntArray | None = None
     """The triples asked for, or None for everything up to lmax."""
     shape: Shape | None = None
     """The shape itself. A file holds no code, so a loaded result has None."""
     writes: bool = True
     """False on MPI ranks other than 0, where `save` does nothing."""
+    provider: Any = field(default=None, kw_only=True, compare=False)
+    """The provider itself, which a loaded result lacks too."""
+
+    kind = "bispectrum"
+    columns = Values("label error")
 
     @property
     def lmax(self) -> int:
@@ -64,9 +64,9 @@ class Bispectrum(Shown):
         return int(self.inputs["lmax"])
 
     @property
-    def fields(self) -> str:
+    def fields(self) -> Fields:
         """The fields that it answers for: "T", "TE" or "E"."""
-        return str(self.inputs.get("only", self.inputs["fields"]))
+        return Fields.recorded_in(self.inputs)
 
     @property
     def unrestricted(self) -> "Bispectrum":
@@ -140,8 +140,7 @@ class Bispectrum(Shown):
         if Path(path).suffix.lower() == ".csv":
             self.to_csv(path, overwrite=overwrite)
         elif self.writes:
-            stored = result_files.Stored(self.samples, self.inputs, self.versions, self.triples)
-            result_files.write_result(path, stored, overwrite=overwrite)
+            result_files.write_result(path, self.samples, self.triples, self.record, overwrite)
 
     def to_csv(
         self, path: PathLike, triples: ArrayLike | None = None, *, overwrite: bool = False
@@ -163,21 +162,22 @@ class Bispectrum(Shown):
             rows = self.triples
         else:
             rows = spread_triples(self.lmax, 60)
-        mixes = ["TTT", "TTE", "TET", "ETT", "TEE", "ETE", "EET", "EEE"][: len(self.fields) ** 3]
+        orders = map("".join, itertools.product(self.fields, repeat=3))
+        mixes = sorted(orders, key=lambda mix: sum(self.fields.indices(mix)))
         columns = {
             "b" if mix == "TTT" else f"b_{mix}": self._evaluate(self.samples.value, rows, mix)
-            for mix in (["EEE"] if self.fields == "E" else mixes)
+            for mix in mixes
         }
-        return result_files.csv_text(rows, columns, self.inputs, self.versions, self.error)
+        return result_files.csv_text(rows, columns, self.record, self.error)
 
     def plot(
         self, kind: str = "overview", *, fields: str = "TTT", totals: Sequence[int] = ()
-    ) -> "Figure":
+    ) -> Figure:
         """Return a figure: an "overview", or one "line", "slice", "shape" or "3d" panel.
 
         totals: the values of l1 + l2 + l3 at which slices are drawn.
         """
-        return drawn("plot", self, kind, fields=fields, totals=totals)
+        return shown(figures.plot(self, kind, fields=fields, totals=totals))
 
     def _sections(self) -> list[Section]:
         facts = {
@@ -185,12 +185,11 @@ class Bispectrum(Shown):
             "fields": self.fields,
             "triples": f"all to l = {self.lmax}" if self.triples is None else len(self.triples),
             "largest error": f"about {self.error:.2%}, for rtol = {self.inputs['rtol']:g}",
-            "method": ", ".join(self.inputs[kind]["name"] for kind in ("provider", "integrator")),
         }
         triples = self._examples()
         columns = [
             (f"b, {mix}", self._evaluate(self.samples.value, triples, mix))
-            for mix in MIXES[self.fields]
+            for mix in self.fields.mixes
         ]
         return [
             Facts(facts),
@@ -213,9 +212,9 @@ class Bispectrum(Shown):
     def _evaluate(
         self, quantity: Callable[[IntArray, tuple[int, ...]], Array], triples: IntArray, fields: str
     ) -> Array:
-        indices = field_indices(fields, self.fields)
+        indices = self.fields.indices(fields)
         rows = triples.reshape(-1, 3)
-        keep = allowed(rows)
+        keep = Fields.allows(rows, fields)
         values = np.zeros(len(rows))
         values[keep] = quantity(rows[keep], indices)
         return values.reshape(triples.shape[:-1])[()]
@@ -223,4 +222,9 @@ class Bispectrum(Shown):
 
 def load(path: PathLike) -> Bispectrum:
     """Read a result that `Bispectrum.save` wrote as HDF5."""
-    return Bispectrum(*result_files.read_result(path))
+    b = Bispectrum(**result_files.read_result(path))
+    if b.error > b.inputs["rtol"] and not b.notes:  # the first releases stored none
+        return b.with_notes(
+            [f"The bispectrum of {b.label} has an estimated error of {b.error:.2g}."]
+        )
+    return b

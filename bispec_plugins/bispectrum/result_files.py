@@ -1,8 +1,9 @@
 """Bispectra on disk. docs/formats.md gives the layouts."""
 
 import json
+import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,33 +13,31 @@ from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples, TripleValu
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.numerics.cubes import pack_symmetric, unpack_symmetric
+from bispec_plugins.results.base import read_record, write_record
 
 FORMAT_VERSION = 2
 """Version 2 adds the group "moments". A file without it is written as version 1."""
 CSV_VERSION = 1
 UNITS = "muK^3"
+_FORMULA = re.compile(r'((?:^"|[,;|]) *(?:\\")?)([=+@-])')
 
 
-class Stored(NamedTuple):
-    """What a result file holds."""
-
-    samples: Samples
-    inputs: Mapping[str, Any]
-    versions: Mapping[str, str]
-    triples: IntArray | None
-
-
-def write_result(path: PathLike, stored: Stored, *, overwrite: bool) -> None:
+def write_result(
+    path: PathLike,
+    samples: Samples,
+    triples: IntArray | None,
+    record: Mapping[str, Any],
+    overwrite: bool,
+) -> None:
     """Write a result as HDF5."""
-    samples = stored.samples
     has_moments = isinstance(samples, MultipoleGrid) and isinstance(samples.b, MomentCubes)
     with hdf5.create(
         path, "bispectrum", FORMAT_VERSION if has_moments else 1, overwrite=overwrite
     ) as file:
         file.attrs.update(units=UNITS, error=samples.error)
-        file.attrs.update(inputs=json.dumps(stored.inputs), versions=json.dumps(stored.versions))
-        if stored.triples is not None:
-            hdf5.put(file, "requested_triples", stored.triples)
+        write_record(file, record)
+        if triples is not None:
+            hdf5.put(file, "requested_triples", triples)
         if isinstance(samples, MultipoleGrid):
             _put_cube(file, "moments" if has_moments else "grid", samples.b)
             if samples.floor is not None:
@@ -69,14 +68,14 @@ def _read_moments(group: Any) -> MomentCubes:
     return MomentCubes(group["ells"][()], values)
 
 
-def read_result(path: PathLike) -> Stored:
-    """Read a result from HDF5."""
+def read_result(path: PathLike) -> dict[str, Any]:
+    """Return the fields of the `Bispectrum` in an HDF5 file."""
     with hdf5.read(path, "bispectrum", FORMAT_VERSION) as file:
-        inputs, versions = json.loads(file.attrs["inputs"]), json.loads(file.attrs["versions"])
+        record = read_record(file)
 
         def cube(name: str) -> SplineCube:
             ells = file[name]["ells"][()]
-            size = len(ells) * len(inputs["fields"])
+            size = len(ells) * len(record["inputs"]["fields"])
             return SplineCube(ells, unpack_symmetric(file[name]["b"][()], size))
 
         samples: Samples
@@ -88,28 +87,32 @@ def read_result(path: PathLike) -> Stored:
             names = ("triples", "b", "uncertainty", "scale")
             samples = TripleValues(*(file["list"][name][()] for name in names))
         asked = file["requested_triples"][()] if "requested_triples" in file else None
-    return Stored(samples, inputs, versions, asked)
+    return {"samples": samples, "triples": asked, **record}
 
 
 def csv_text(
-    triples: IntArray,
-    columns: Mapping[str, Array],
-    inputs: Mapping[str, Any],
-    versions: Mapping[str, str],
-    error: float,
+    triples: IntArray, columns: Mapping[str, Array], record: Mapping[str, Any], error: float
 ) -> str:
     """Return a result as CSV, below comment lines that describe it."""
     lines = [
         f"# bispec-plugins bispectrum, format_version {CSV_VERSION}",
         f"# reduced bispectrum in {UNITS} for f_NL = 1; zero for an odd sum or an open triangle",
         f"# estimated relative error: {error:.3g}",
-        f"# inputs: {json.dumps(_brief(inputs))}",
-        f"# versions: {json.dumps(versions)}",
+        *(f"# {name}: {_comment(value)}" for name, value in record.items() if value),
         ",".join(["l1", "l2", "l3", *columns]),
     ]
     for triple, values in zip(triples.tolist(), np.transpose(list(columns.values())).tolist()):
         lines.append(",".join(map(repr, triple + values)))
     return "\n".join(lines) + "\n"
+
+
+def _comment(value: Any) -> str:
+    """Return JSON in whose strings a spreadsheet finds no cell that starts a formula."""
+
+    def escaped(string: re.Match[str]) -> str:
+        return _FORMULA.sub(lambda found: f"{found[1]}\\u{ord(found[2]):04x}", string[0])
+
+    return re.sub(r'"(?:\\.|[^"\\])*"', escaped, json.dumps(_brief(value)))
 
 
 def _brief(value: Any) -> Any:

@@ -42,11 +42,11 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def call(**values: Any) -> None:
-        gathered = {
+        options = {
             name: group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
             for name, group in groups.items()
         }
-        command(**values, **gathered)
+        command(**values, **options)
 
     signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])
     call.__signature__ = signature  # type: ignore[attr-defined]
@@ -99,10 +99,16 @@ def main() -> None:
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     try:
-        app()
+        try:
+            app()
+        finally:
+            sys.stdout.flush()  # so that a full disk shows here
     except BispecError as error:
         if launcher_rank()[0] == 0:  # a rank that fails alone has said so through the backend
             print(f"Error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
         sys.exit(2)
     except BrokenPipeError:
         os._exit(1)
+    except OSError as error:
+        print(f"Error: {error}. Check the disk's free space and permissions.", file=sys.stderr)
+        os._exit(2)

@@ -18,6 +18,7 @@ from bispec_plugins.errors import InputError
 from bispec_plugins.files.readings import parse_assignments, readings_of
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.numerics.triples import LMAX_LIMIT, allowed, equal_l_triples, slice_triples
+from bispec_plugins.results.figures import save_figure
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ def compute(
     ] = None,
     selection: Selection,
     param: o.Params = None,
-    fields: o.Fields = "T",
+    fields: o.FieldLetters = "T",
     rtol: o.Rtol = 0.01,
     universe: o.Universe,
     integration: o.Integration,
@@ -93,10 +94,9 @@ def compute(
     quiet: o.Quiet = False,
 ) -> None:
     """Compute the reduced bispectrum of a shape, in muK^3 for f_NL = 1."""
-    with workers.job(output, plot, overwrite=overwrite) as backend:
+    with workers.job(output, plot=plot, overwrite=overwrite) as backend:
         if output and output.suffix.lower() not in (".h5", ".hdf5", ".hdf", ".csv"):
             raise InputError(f"{output} must end in .h5 or .csv. For a picture, use --plot.")
-        o.check_picture_name(plot)
         wanted, readings = backend.once(lambda: selection.wanted(lmax))
         with o.checkpointed(output, backend, resume=resume, overwrite=overwrite) as checkpoint:
             model = resolve_shape(shape, **parse_assignments(param))
@@ -123,9 +123,7 @@ def compute(
     if not output:
         print(b.csv_text(equal_l_triples(b.lmax) if wanted is None else None), end="")
     if plot:
-        from bispec_plugins import plots
-
-        plots.save_figure(plots.plot(b), plot, overwrite=overwrite)
+        save_figure(b.plot(), plot, overwrite=overwrite)
     if not quiet:
         written = " and ".join(str(path) for path in (output, plot) if path)
         summary = f"{b.label} to l = {b.lmax}, estimated error {100 * b.error:.2g}%."
@@ -137,7 +135,7 @@ def transfer(
     output: Annotated[Path, o.output_file("An .h5 file.")],
     lmax: o.Lmax = 2000,
     triples: TriplesFile = None,
-    fields: o.Fields = "T",
+    fields: o.FieldLetters = "T",
     rtol: o.Rtol = 0.01,
     universe: o.Universe,
     overwrite: o.Overwrite = False,

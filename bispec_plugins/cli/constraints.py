@@ -1,6 +1,5 @@
 """`bispec constrain` and `bispec scan`."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +13,7 @@ from bispec_plugins.constraints import fitting, scans
 from bispec_plugins.constraints.binned import primordial
 from bispec_plugins.constraints.contracts import DataSet
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data
-from bispec_plugins.errors import AccuracyWarning, InputError
+from bispec_plugins.errors import InputError
 from bispec_plugins.files.readings import parse_assignments
 from bispec_plugins.files.text import literal
 from bispec_plugins.framework.contracts import Backend
@@ -69,17 +68,14 @@ def constrain(
     ] = None,
 ) -> None:
     """Constrain f_NL for any shapes, with Planck's shape function or with a measurement."""
-    with workers.job(report.output, plot, overwrite=report.overwrite) as backend:
-        o.check_picture_name(plot)
+    with workers.job(report.output, plot=plot, overwrite=report.overwrite) as backend:
         models = o.templates_with(shapes, param)
         data = source.loaded(integration, workers, backend)
         fitted = fitting.orthogonal_part(models, orthogonal_to, data) if orthogonal_to else models
         result = fitting.constrain(fitted, data)
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given above
-            figure = _figure(models, orthogonal_to, data) if plot else None
+        figure = _figure(models, orthogonal_to, data) if plot else None
     if backend.is_root:
-        report.show(result)
-        _save(figure, plot, report)
+        report.show(result, plot, figure)
 
 
 def scan(
@@ -102,17 +98,12 @@ def scan(
     axes = {name: _axis(name, str(text)) for name, text in parse_assignments(grid).items()}
     if both := axes.keys() & parse_assignments(param).keys():
         raise InputError(f"{', '.join(sorted(both))} is in both --grid and --param. Keep one.")
-    with workers.job(report.output, plot, overwrite=report.overwrite) as backend:
-        o.check_picture_name(plot)
+    with workers.job(report.output, plot=plot, overwrite=report.overwrite) as backend:
         model = primordial(o.templates_with([shape], param)[0])
         data = source.loaded(integration, workers, backend)
         result = scans.scan(model, axes, data, draws=draws, seed=seed)
     if backend.is_root:
-        report.show(result)
-        if plot:
-            from bispec_plugins import plots
-
-            _save(plots.plot_scan(result), plot, report)
+        report.show(result, plot)
 
 
 def _figure(models: list[Any], templates: list[str] | None, data: DataSet) -> Any:
@@ -121,14 +112,6 @@ def _figure(models: list[Any], templates: list[str] | None, data: DataSet) -> An
     if templates:
         return plots.plot_orthogonal(models, templates, data)
     return plots.plot_constraint(models, data)
-
-
-def _save(figure: Any, path: Path | None, report: o.Report) -> None:
-    if path:
-        from bispec_plugins import plots
-
-        plots.save_figure(figure, path, overwrite=report.overwrite)
-        o.log.info("Wrote %s.", path)
 
 
 def _axis(name: str, text: str) -> Array:

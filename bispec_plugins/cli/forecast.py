@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bispec_plugins.analysis import forecasts
-from bispec_plugins.analysis.forecasts import comparisons, parameters
+from bispec_plugins.analysis.forecasts import amplitudes, comparisons, parameters
 from bispec_plugins.cli import options as o
 from bispec_plugins.cli.instrument_options import Instrument, Ranges, Tables, flags
 from bispec_plugins.errors import InputError
@@ -45,7 +44,7 @@ def forecast(
     shapes: o.Shapes,
     *,
     lmax: o.Lmax = 2000,
-    fields: o.Fields = "T",
+    fields: o.FieldLetters = "T",
     instrument: Instrument,
     fsky: Annotated[float | None, typer.Option(help="The fraction of the sky.")] = None,
     ranges: Ranges,
@@ -63,8 +62,7 @@ def forecast(
     quiet: o.Quiet = False,
 ) -> None:
     """Forecast sigma(f_NL), correlations and the lensing bias, or a shape's parameters."""
-    with workers.job(report.output, plot, overwrite=report.overwrite) as backend:
-        o.check_picture_name(plot)
+    with workers.job(report.output, plot=plot, overwrite=report.overwrite) as backend:
         templates = o.templates_with(shapes, param)
         settings = {"fsky": fsky, **vars(ranges), **tables.of_instrument()}
         common = {
@@ -88,13 +86,9 @@ def forecast(
                     templates[0], question.fnl, question.vary, marginalise=templates[1:], **common
                 )
             else:
-                result = forecasts.forecast(templates, **common)
+                result = amplitudes.forecast(templates, **common)
     if backend.is_root:
-        report.show(result)
-        if plot:
-            from bispec_plugins import plots
-
-            plots.save_figure(result.plot(), plot, overwrite=report.overwrite)
+        report.show(result, plot)
 
 
 def _check_unchanged(instrument: Instrument, settings: dict[str, Any]) -> None:

@@ -9,7 +9,6 @@ from typing import Annotated
 
 import typer
 
-from bispec_plugins.analysis.experiments.presets import PRESETS
 from bispec_plugins.bispectrum.result import load
 from bispec_plugins.cli import options as o
 from bispec_plugins.cli.descriptions import ROLES, describe
@@ -22,6 +21,7 @@ from bispec_plugins.framework.registry import registry
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.maps.measurement import load_measurement
 from bispec_plugins.maps.views.signal_to_noise import SignalToNoise
+from bispec_plugins.results.figures import check_picture_name
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,10 @@ class SkyView:
         if param and not self.model:
             raise InputError("--param sets a parameter of the model. Name one with --model.")
         measured = load_measurement(file)
-        is_default = fields == "TTT" and measured.inputs.get("only") == "E"
         return measured.signal_to_noise(
             o.templates_with([self.model], param) if self.model else None,
             self.fnl,
-            fields=None if is_default else fields,
+            fields=None if fields == "TTT" else fields,
             smoothing=self.smoothing,
             subtract_lensing=self.subtract_lensing,
         )
@@ -92,9 +91,9 @@ def plot(
                 f"{result} is a measurement, which takes neither --kind nor --slice. For f_NL "
                 "against lmax, use 'bispec estimate --by-lmax --plot FILE'."
             )
-        plots.figures.check_picture_name(target)
+        check_picture_name(target)
         smoothed = view.of(result, fields, param)
-        print(json.dumps(smoothed.as_dict()) if view.as_json else smoothed)
+        print(json.dumps(smoothed.as_dict()) if view.as_json else o.printed(smoothed))
         figure = smoothed.plot()
     elif view != SkyView():
         raise InputError(
@@ -124,7 +123,7 @@ def verify(
         model = resolve_shape(shape, **parse_assignments(param)) if shape else None
         report = verification.verify(result, shape=model, count=count, backend=backend)
     if backend.is_root:
-        print(report)
+        print(o.printed(report))
     raise typer.Exit(0 if report.ok else 1)
 
 
@@ -141,7 +140,7 @@ def inspect(
 
 
 def plugins() -> None:
-    """List every plugin and preset experiment, and any plugin that failed to load."""
+    """List every plugin, and any that failed to load."""
     rows = [("kind", "name", "package", "parameters")]
     for plugin in registry().listing():
         ranges = getattr(plugin.target, "ranges", {})
@@ -150,12 +149,10 @@ def plugins() -> None:
             + (" ({:g} to {:g})".format(*ranges[key]) if key in ranges else "")
             for key, value in plugin.parameters.items()
         ]
+        parameters += filter(None, [getattr(plugin.target, "about", None)])
         if len(registry().plugins[plugin.kind, plugin.name]) > 1:
             parameters.append("NAME CLAIMED TWICE")
         rows.append((plugin.kind, plugin.name, plugin.package, ", ".join(parameters)))
-    for name, preset in PRESETS.items():
-        about = f"{preset.source}; leaves out {preset.leaves_out}"
-        rows.append(("experiment", name, "bispec-plugins", about))
     widths = [max(map(len, column)) for column in zip(*rows)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())

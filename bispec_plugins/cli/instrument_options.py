@@ -10,11 +10,12 @@ from typer.core import TyperCommand
 
 from bispec_plugins.analysis.experiments.experiment import Experiment
 from bispec_plugins.analysis.experiments.sources import changed, resolve_experiments
+from bispec_plugins.cosmology.fields import LETTERS, Fields
 from bispec_plugins.cosmology.spectra_files import SpectraTable, read_files
 from bispec_plugins.cosmology.spectra_headers import KINDS, UNITS
 from bispec_plugins.errors import InputError, warn
 from bispec_plugins.files.readings import choice
-from bispec_plugins.numerics.triples import check_fields
+from bispec_plugins.notes import gathering
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,10 @@ class JoinsExperiments(TyperCommand):
 
     def invoke(self, ctx: Any) -> Any:
         given = {k: v for k, v in ctx.params.items() if not _is_default(ctx, k)}
-        if "experiment" in ctx.params:
-            _check_effect(given, ctx.params["lmax"], ctx.params["fields"])
-        return super().invoke(ctx)
+        with gathering():  # so that a whole command gives each warning once
+            if "experiment" in ctx.params:
+                _check_effect(given, ctx.params["lmax"], ctx.params["fields"])
+            return super().invoke(ctx)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         names, others, words = [], [], iter(args)
@@ -85,10 +87,10 @@ def _is_default(ctx: Any, name: str) -> bool:
 
 def _check_effect(given: dict[str, Any], lmax: int, fields: str) -> None:
     """Refuse, or warn of, the options of an experiment that would have no effect."""
-    fields = check_fields(fields)
+    fields = Fields(fields)
     if "compare" in given and "experiment" in given:
         raise InputError("--compare names every experiment, so give that of --experiment to it.")
-    for field in "te":
+    for field in LETTERS.lower():
         names = [name for stem in ("noise", "lmin", "lmax") if (name := f"{stem}_{field}") in given]
         if names and field.upper() not in fields:
             warn(f"With --fields {fields}, there is no use for {flags(names)}. Try --fields TE.")

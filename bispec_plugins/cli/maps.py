@@ -9,17 +9,22 @@ from typing import Annotated, Any
 import typer
 
 from bispec_plugins.analysis.experiments.sources import resolve_experiment
+from bispec_plugins.analysis.theory import template_values, templates_of
 from bispec_plugins.cli import options as o
 from bispec_plugins.cli.instrument_options import Instrument, Ranges, Tables
-from bispec_plugins.errors import InputError, OutputError
-from bispec_plugins.files.digest import digest
+from bispec_plugins.errors import InputError, OutputError, warn
+from bispec_plugins.files.atomic import check_writable
+from bispec_plugins.files.identity import by_content, identity
 from bispec_plugins.files.readings import split_options
 from bispec_plugins.files.text import existing_file
 from bispec_plugins.maps import pipeline, simulation
 from bispec_plugins.maps.measurement import load_measurement
 from bispec_plugins.maps.montecarlo.setups import SetupKeeper
-from bispec_plugins.maps.montecarlo.simulations import source_identity
+from bispec_plugins.maps.montecarlo.simulations import simulation_sources
 from bispec_plugins.maps.sky.fits import write_sky
+
+_BY_CONTENT = "content "
+"""The start of a request that is not of the older kind, which went by the dates of files."""
 
 
 def simulate(
@@ -28,7 +33,7 @@ def simulate(
     output: Annotated[Path, o.output_file("A .fits file.")],
     fnl: Annotated[float, typer.Option(help="The amplitude of the shape.")] = 0.0,
     lmax: o.Lmax = 150,
-    fields: o.Fields = "T",
+    fields: o.FieldLetters = "T",
     seed: o.Seed = 0,
     nside: Annotated[
         int | None, typer.Option(help="Write a map of this nside. Without it, a_lm.")
@@ -143,7 +148,7 @@ def measure(
     *,
     output: Annotated[Path, o.output_file("An .h5 file, or for several skies a folder.")],
     lmax: o.Lmax = 150,
-    fields: o.Fields = "T",
+    fields: o.FieldLetters = "T",
     sky_options: SkyOptions,
     instrument: Instrument,
     ranges: Ranges,
@@ -158,30 +163,32 @@ def measure(
 ) -> None:
     """Read a map once, and store what 'bispec estimate' needs for any shape."""
     jobs = _in_folder([sky, *more_skies], output) if more_skies else {output: sky}
-    choices = sky_options, instrument, ranges, tables, estimator, universe, integration
-    requests = {path: _request(own, lmax, fields, *choices) for path, own in jobs.items()}
-    if more_skies and resume:
-        jobs = {
-            path: own
-            for path, own in jobs.items()
-            if not _is_finished(path, requests[path], overwrite=overwrite)
-        }
+    shared = estimator.keywords()
     if estimator.setup and estimator.setup.resolve() in map(Path.resolve, jobs):
         raise InputError("--setup and -o name the same file. Give each its own.")
-    shared = estimator.keywords()
-    with workers.job(*jobs, overwrite=overwrite) as backend:
+    with workers.job() as backend:
+        options: dict[str, Any] = (
+            vars(sky_options)
+            | shared
+            | universe.keywords(backend)
+            | {
+                "lmax": lmax,
+                "fields": fields,
+                "experiment": instrument.configured(**vars(ranges), **tables.of_instrument()),
+                "spectra": tables.of_sky(),
+                "integrator": integration.configured(),
+            }
+        )
+        requests = backend.once(lambda: _requests(jobs, options)) if more_skies else {}
+        for path in requests if resume else ():
+            if backend.once(partial(_is_finished, path, requests[path], overwrite=overwrite)):
+                del jobs[path]
+        backend.once(lambda: [check_writable(path, overwrite=overwrite) for path in jobs])
         for path, own in jobs.items():
             with o.checkpointed(path, backend, resume=resume, overwrite=overwrite) as checkpoint:
                 result = pipeline.measure(
                     own,
-                    lmax,
-                    fields,
-                    instrument.configured(**vars(ranges), **tables.of_instrument()),
-                    spectra=tables.of_sky(),
-                    **vars(sky_options),
-                    **shared,
-                    **universe.keywords(backend),
-                    integrator=integration.configured(),
+                    **options,
                     backend=backend,
                     checkpoint=checkpoint,
                     resume=resume,
@@ -194,19 +201,28 @@ def measure(
             resume = False  # the skies after the one that was interrupted have not begun
 
 
-def _request(sky: Path, lmax: int, fields: str, *groups: Any) -> str:
-    """Return a hash of a sky's options, with the size and the date of each file that they name."""
-    options = [value for group in groups for name, value in vars(group).items() if name != "setup"]
-    names = [value for value in (sky, *options) if isinstance(value, str | Path)]
-    files = [name for name in names if Path(split_options(name)[0]).is_file()]
-    return digest(lmax, fields, options, [source_identity(file) for file in files])
+def _requests(jobs: dict[Path, Path], options: dict[str, Any]) -> dict[Path, str]:
+    """Return the identity of each sky with its options, in which every file goes by its content."""
+    known = {name: by_content(value) for name, value in options.items() if name != "setup"}
+    lmax, power = options["lmax"], options["cosmology"].relative_power
+    if isinstance(files := options["simulations"], str):
+        known["simulations"] = list(map(by_content, simulation_sources(files, lmax, needed=False)))
+    if shapes := options["calibrate"]:
+        known["calibrate"] = template_values(templates_of(shapes)[0], power, lmax)
+    return {path: _BY_CONTENT + identity(known, by_content(sky)) for path, sky in jobs.items()}
 
 
 def _is_finished(result: Path, request: str, *, overwrite: bool) -> bool:
     """Whether an interrupted run has written this result. One of another run is never kept."""
     if not result.exists():
         return False
-    if load_measurement(result).inputs.get("request") == request:
+    stored = load_measurement(result).inputs.get("request", _BY_CONTENT)
+    if stored == request:
+        return True
+    if not (overwrite or stored.startswith(_BY_CONTENT)):
+        warn(
+            f"{result} is kept unchecked: it does not identify its inputs. --overwrite remakes it."
+        )
         return True
     if not overwrite:
         raise InputError(
@@ -262,8 +278,7 @@ def estimate(
         raise InputError(
             f"{measurement} is a map. Run 'bispec measure' on it first, and give its output."
         )
-    with workers.job(report.output, plot, overwrite=report.overwrite) as backend:
-        o.check_picture_name(plot)
+    with workers.job(report.output, plot=plot, overwrite=report.overwrite) as backend:
         measured = load_measurement(measurement)
         at_cuts = partial(measured.estimate_by_lmax, lmax_values=cuts or None)
         result = (at_cuts if by_lmax or cuts else measured.estimate)(
@@ -275,11 +290,7 @@ def estimate(
             progress=not quiet,
         )
     if backend.is_root:
-        report.show(result)
-        if plot:
-            from bispec_plugins import plots
-
-            plots.save_figure(result.plot(), plot, overwrite=report.overwrite)
+        report.show(result, plot)
 
 
 COMMANDS = (simulate, measure, estimate)

@@ -15,7 +15,7 @@ import typer
 from bispec_plugins.analysis.theory import templates_of
 from bispec_plugins.cosmology.model import resolve_cosmology
 from bispec_plugins.errors import InputError
-from bispec_plugins.files.atomic import check_writable, write_text
+from bispec_plugins.files.atomic import check_writable
 from bispec_plugins.files.readings import parse_assignments
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.checkpoint import discard_checkpoint
@@ -23,7 +23,10 @@ from bispec_plugins.framework.contracts import Backend
 from bispec_plugins.framework.host import launcher_rank
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.framework.shape_sources import resolve_shape, split_values
+from bispec_plugins.notes import gathered
 from bispec_plugins.primordial.shape import Shape
+from bispec_plugins.results.base import Result
+from bispec_plugins.results.figures import Figure, check_picture_name, save_figure
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +48,9 @@ Shapes = Annotated[
 ]
 Params = Annotated[list[str] | None, _assignments("--param", "A parameter of the shape.")]
 Lmax = Annotated[int, typer.Option(help="The largest multipole.")]
-Fields = Annotated[str, typer.Option(help="T for temperature, E for polarization, or TE for both.")]
+FieldLetters = Annotated[
+    str, typer.Option(help="T for temperature, E for polarization, or TE for both.")
+]
 Rtol = Annotated[float, typer.Option(help="The relative error allowed in b.")]
 Seed = Annotated[int, typer.Option(help="The seed of the random numbers.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
@@ -108,7 +113,9 @@ class Workers:
     ] = None
 
     @contextlib.contextmanager
-    def job(self, *outputs: Path | None, overwrite: bool = False) -> Iterator[Backend]:
+    def job(
+        self, *outputs: Path | None, plot: Path | None = None, overwrite: bool = False
+    ) -> Iterator[Backend]:
         """Yield the backend of a command, once its outputs are known to be writable."""
         backend: Backend = _plugin("backend", self.backend, self.backend_option)
         rank, size = launcher_rank()
@@ -116,8 +123,10 @@ class Workers:
             why = f"the backend {self.backend!r} is not parallel"
             print(f"Rank {rank} of {size} does nothing: {why}.", file=sys.stderr)
             raise typer.Exit
-        paths = [path for path in outputs if path is not None]
+        paths = [path for path in (*outputs, plot) if path is not None]
         with backend.guard():
+            if plot:
+                check_picture_name(plot)
             if len({path.resolve() for path in paths}) < len(paths):
                 raise InputError("Two outputs have the same name. Give each its own.")
             backend.once(lambda: [check_writable(path, overwrite=overwrite) for path in paths])
@@ -131,15 +140,26 @@ class Report:
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = (
         False
     )
-    output: Annotated[Path | None, output_file("Also write JSON to this file.")] = None
+    output: Annotated[Path | None, output_file("Also write JSON, or LaTeX to a .tex file.")] = None
     overwrite: Overwrite = False
 
-    def show(self, result: Any) -> None:
-        """Print a result that has `as_dict`, and write it if asked."""
-        text = json.dumps(result.as_dict(), indent=1)
+    def show(self, result: Result, plot: Path | None = None, figure: Figure | None = None) -> None:
+        """Print a result, and write it and its figure if asked."""
         if self.output:
-            write_text(self.output, text, overwrite=self.overwrite)
-        print(text if self.as_json else result)
+            result.save(self.output, overwrite=self.overwrite)
+        print(json.dumps(result.as_dict(), indent=1) if self.as_json else printed(result))
+        if plot:
+            save_figure(figure or result.plot(), plot, overwrite=self.overwrite)
+            log.info("Wrote %s.", plot)
+
+
+def printed(result: Result) -> str:
+    """Return a result as text, with a pointer in place of the notes that were just warned of."""
+    voiced = gathered().voiced.intersection(result.notes)
+    lines = [line for line in str(result).splitlines() if line not in voiced]
+    return "\n".join(
+        lines + ["Mind the doubts on standard error. --json holds them too."] * bool(voiced)
+    )
 
 
 def _plugin(kind: str, name: str, options: list[str] | None) -> Any:
@@ -164,14 +184,6 @@ def templates_with(shapes: list[str], assignments: list[str] | None) -> list[Any
     if unused:
         raise InputError(f"None of the shapes has the parameter {', '.join(sorted(unused))}.")
     return templates
-
-
-def check_picture_name(path: Path | None) -> None:
-    """Refuse, before the work, a name that is no picture's. Only a plot imports matplotlib."""
-    if path:
-        from bispec_plugins.plots import figures
-
-        figures.check_picture_name(path)
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ CITATION = (
 class BinnedShape:
     """`values` estimates f_NL t in each bin, with t = S / C, x = k1 / k3 and y = k2 / k3."""
 
-    citation = CITATION
+    citation = "the makers of this file"
 
     def __init__(self, x: Array, y: Array, values: Array, covariance: Array, name: str) -> None:
         self.x, self.y, self.values, self.covariance, self.name = x, y, values, covariance, name

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.binned import BinnedShape
+from bispec_plugins.constraints.binned import CITATION, BinnedShape
 from bispec_plugins.constraints.download import WHERE
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.text import existing_file
@@ -45,6 +45,7 @@ def _parsed(content: bytes, path: str) -> BinnedShape:
     )
     if len(x) == _RELEASE_BINS and np.allclose(figures, _RELEASE_FIGURES, rtol=1e-3):
         data.name = f"Planck PR4 binned shape function, T and E ({Path(path).name})"
+        data.citation = CITATION
     else:
         data.name = f"{Path(path).name}, in the format of Planck PR4 but with other values"
     return data

@@ -4,9 +4,11 @@ import hashlib
 import logging
 import os
 from pathlib import Path
+from typing import Any
 
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.cache import cache_folder
+from bispec_plugins.hookspecs import hookimpl
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +24,11 @@ WHERE = (
     f"data='{FILE}' in Python, or the environment variable {VARIABLE}."
 )
 _TIMEOUT_SECONDS = 15
+
+
+@hookimpl
+def bispec_data() -> dict[str, Any]:
+    return {NAME: planck_file}
 
 
 def planck_file() -> Path:

@@ -1,5 +1,6 @@
 """f_NL for given shapes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ from bispec_plugins.constraints.binned import primordial
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data
 from bispec_plugins.errors import InputError
+from bispec_plugins.files.readings import readings_of
+from bispec_plugins.notes import noted
 from bispec_plugins.primordial.shape import Shape, linear_combination
 
 
+@noted
 def constrain(shapes: Any, data: Any = DEFAULT_DATA, **options: Any) -> Constraint:
     """Return f_NL and its error for one shape or a list of them, alone and jointly.
 
@@ -22,10 +26,12 @@ def constrain(shapes: Any, data: Any = DEFAULT_DATA, **options: Any) -> Constrai
 
     A shape that the release's bins do not resolve draws an `AccuracyWarning`, or is refused.
     """
-    templates, _ = templates_of(shapes)
-    return load_data(data, **options).fit(templates)
+    templates, names = templates_of(shapes)
+    fit = load_data(data, **options).fit(templates)
+    return replace(fit, inputs={"shapes": names, "files": readings_of(*templates), **fit.inputs})
 
 
+@noted
 def orthogonal_part(shape: Any, templates: Any, data: Any = DEFAULT_DATA, **options: Any) -> Shape:
     """Return the shape less the sum of templates that the data find most like it.
 

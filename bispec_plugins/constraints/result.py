@@ -1,40 +1,53 @@
 """What a data set says about some shapes."""
 
-import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from bispec_plugins.analysis.theory import units_note
 from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.reports import Credited
-from bispec_plugins.errors import AccuracyWarning, InputError, warn
-from bispec_plugins.files.reports import Section, Table, drawn
-from bispec_plugins.maps.estimates import Amplitudes
+from bispec_plugins.errors import AccuracyWarning, warn
+from bispec_plugins.maps.estimates import Amplitudes, plot_amplitudes
+from bispec_plugins.notes import distinct
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import Figure, shown
+from bispec_plugins.results.tables import Section
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
+class Credited(Result):
+    """A result that names its data, and says which of its notes were warnings."""
+
+    data: str
+    citation: str
+    doubts: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", distinct(self.doubts, self.notes))
+        object.__setattr__(self, "citations", distinct([self.citation], self.citations))
+        super().__post_init__()
+
+    def with_notes(self, notes: Iterable[str], citations: Iterable[str] = ()) -> Self:
+        doubts: Any = {"doubts": distinct(self.doubts, notes)}
+        return replace(super().with_notes((), citations), **doubts)
+
+    def _footer(self) -> list[str]:
+        return [f"Data: {self.data}.", *super()._footer()]
+
+    def credited(self, figure: Figure) -> Figure:
+        """Return a figure with a foot that names the data, and repeats any doubts."""
+        lines = [*self.doubts, f"Data: {self.data}. Cite: {self.citation}."]
+        foot = "\n".join(textwrap.fill(line, int(17.5 * figure.get_figwidth())) for line in lines)
+        figure.supxlabel(foot, fontsize=7, color="0.35", parse_math=False)
+        return figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Constraint(Amplitudes, Credited):
+class Constraint(Credited, Amplitudes):
     """f_NL and its error for each shape, alone and jointly. Arrays are in the order of `shapes`."""
 
-    shapes: list[str]
-    """The label of each shape."""
-    statistic: Array
-    """The data weighted by each shape. Its mean is response @ f_NL + lensing."""
-    response: Array
-    """Shape (shapes, shapes): how the statistic changes with each f_NL."""
-    covariance: Array
-    """The covariance of the statistic on Gaussian data."""
-    lensing: Array
-    """What is subtracted from the statistic for lensing."""
-    fisher: Array
-    """The Fisher matrix of the shapes."""
     data: str
     """The name of the data."""
     citation: str
@@ -47,6 +60,16 @@ class Constraint(Amplitudes, Credited):
     calibration_errors: Array | None = None
     """For a masked map, the relative error of a factor on each shape's f_NL and sigma."""
 
+    kind = "constraint"
+    columns = Values(
+        "shapes correlation note doubts data citation",
+        fnl="f_NL",
+        sigma="sigma",
+        fnl_joint="joint f_NL",
+        sigma_joint="joint sigma",
+        calibration_errors="gain error",
+    )
+
     @classmethod
     def from_fisher(
         cls, shapes: list[str], statistic: Array, fisher: Array, **fields: Any
@@ -58,51 +81,39 @@ class Constraint(Amplitudes, Credited):
         return cls(shapes, statistic, fisher, fisher, np.zeros(len(shapes)), fisher, **fields)
 
     @property
+    def note(self) -> str | None:
+        return super().note or self.joint_doubt
+
+    @property
     def correlation(self) -> Array:
         """The correlations between the values of `fnl`."""
         scatter = np.sqrt(np.diag(self.covariance))
         return np.asarray(self.covariance / np.outer(scatter, scatter))
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data. The joint fit is None for degenerate shapes."""
-        gains = self.calibration_errors
-        joint: dict[str, Any]
-        try:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                fnl, sigma = self.fnl_joint.tolist(), self.sigma_joint.tolist()
-            joint = {"fnl_joint": fnl, "sigma_joint": sigma, "note": self.joint_doubt}
-        except InputError as error:
-            joint = {"fnl_joint": None, "sigma_joint": None, "note": str(error)}
-        return {
-            "format": "bispec-plugins constraint",
-            "format_version": FORMAT_VERSION,
-            "shapes": self.shapes,
-            **{name: getattr(self, name).tolist() for name in ("fnl", "sigma", "correlation")},
-            **joint,
-            "calibration_errors": None if gains is None else gains.tolist(),
-            **super().as_dict(),
-        }
-
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of the likelihood of each f_NL, alone and jointly.
 
         `bispec_plugins.plots.plot_constraint` draws the fits over the data themselves.
         """
-        return drawn("plot_likelihoods", self)
+        return shown(plot_likelihoods(self))
+
+    def _values(self) -> dict[str, Any]:
+        if self.joint_doubt:  # which is among the notes, and so draws no warning here
+            return replace(self, joint_doubt=None)._values() | {"note": self.note}
+        return super()._values()
 
     def _sections(self) -> list[Section]:
-        values = self.as_dict()
-        titles = {"fnl": "f_NL", "sigma": "sigma"}
-        if len(self.shapes) > 1:
-            titles |= {"fnl_joint": "joint f_NL", "sigma_joint": "joint sigma"}
-        if self.calibration_errors is not None:
-            titles["calibration_errors"] = "gain error"
-            values["calibration_errors"] = self.calibration_errors.round(3).tolist()
-        table = Table("shape", self.shapes, [(titles[key], values[key]) for key in titles])
-        return [table, units_note(self.shapes), values["note"], *super()._sections()]
+        idle = ["fnl_joint", "sigma_joint"] * (len(self.shapes) == 1)
+        idle += ["calibration_errors"] * (self.calibration_errors is None)
+        return [self._table("shape", self.shapes, idle), units_note(self.shapes)]
 
     def _inverse_response(self) -> Array:
         inverse = super()._inverse_response()
         if self.joint_doubt:
             warn(self.joint_doubt, AccuracyWarning)
         return inverse
+
+
+def plot_likelihoods(fit: Constraint) -> Figure:
+    """Return the likelihood of each shape's f_NL, above the name of the data and any doubts."""
+    return fit.credited(plot_amplitudes(fit))

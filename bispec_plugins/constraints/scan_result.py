@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.reports import Credited
-from bispec_plugins.files.reports import Facts, Section, drawn
+from bispec_plugins.constraints.result import Credited
+from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.registry import plain
+from bispec_plugins.results.base import Values
+from bispec_plugins.results.figures import COLOURS, Figure, draw_zero, new_figure, shown
+from bispec_plugins.results.tables import Facts, Section
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
+_SIGNIFICANCE = r"$f_\mathrm{NL}\,/\,\sigma$"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +43,15 @@ class Scan(Credited):
     """Whom to cite for the data."""
     doubts: tuple[str, ...] = ()
     """Why some values may be off. Each was also given as a warning."""
+
+    inputs: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
+
+    kind = "scan"
+    columns = Values(
+        "shape grid fnl sigma best local_significance local_p_value p_value p_value_is_bound "
+        "global_significance seed doubts data citation"
+    )
 
     @property
     def significance(self) -> Array:
@@ -96,28 +105,13 @@ class Scan(Credited):
     def _exceeding(self) -> int:
         return int(np.sum(self.gaussian_peaks >= self.local_significance))
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data, with None where the shape is zero."""
-        seen = np.isfinite(self.sigma)
-        summary = "best local_significance local_p_value p_value p_value_is_bound"
-        return {
-            "format": "bispec-plugins scan",
-            "format_version": FORMAT_VERSION,
-            "shape": self.shape,
-            "fixed": {key: plain(value) for key, value in self.fixed.items()},
-            "grid": {key: axis.tolist() for key, axis in self.grid.items()},
-            "fnl": np.where(seen, self.fnl, np.array(None)).tolist(),
-            "sigma": np.where(seen, self.sigma, np.array(None)).tolist(),
-            **{name: getattr(self, name) for name in summary.split()},
-            "global_significance": self.global_significance,
-            "draws": len(self.gaussian_peaks),
-            "seed": int(self.seed),
-            **super().as_dict(),
-        }
-
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of f_NL / sigma over the first two parameters that vary."""
-        return drawn("plot_scan", self)
+        return shown(plot_scan(self))
+
+    def _values(self) -> dict[str, Any]:
+        fixed = {key: plain(value) for key, value in self.fixed.items()}
+        return super()._values() | {"fixed": fixed, "draws": len(self.gaussian_peaks)}
 
     def _sections(self) -> list[Section]:
         best = ", ".join(f"{key} = {value:.4g}" for key, value in self.best.items())
@@ -129,4 +123,54 @@ class Scan(Credited):
             "global": f"{more}{self.global_significance:.2f} sigma, p {less} {self.p_value:.2g}, "
             f"from {len(self.gaussian_peaks)} Gaussian draws",
         }
-        return [f"{self.shape} at {self.fnl.size} points", Facts(facts), *super()._sections()]
+        return [f"{self.shape} at {self.fnl.size} points", Facts(facts)]
+
+
+def plot_scan(scan: Scan) -> Figure:
+    """Return a figure of f_NL / sigma over the first two parameters that vary.
+
+    Any further parameters take, at each point, the values with the largest significance.
+    """
+    from matplotlib.ticker import LogFormatter
+
+    varying = [i for i, size in enumerate(scan.fnl.shape) if size > 1] or [0]
+    drawn = varying[:2]
+    names = [list(scan.grid)[i] for i in drawn]
+    values = np.moveaxis(scan.significance, drawn, range(len(drawn)))
+    values = values.reshape(*values.shape[: len(drawn)], -1)
+    values = np.take_along_axis(values, abs(values).argmax(axis=-1, keepdims=True), -1)[..., 0]
+    ticks, orders = zip(*(np.unique(scan.grid[name], return_index=True) for name in names))
+    values = values[np.ix_(*orders)]
+    threshold = float(np.quantile(scan.gaussian_peaks, 0.95))
+
+    figure = scan.credited(new_figure(7.5, 5))
+    axes = figure.add_subplot(xlabel=names[0], xscale=_scale_of(ticks[0]))
+    if len(names) == 1:
+        axes.plot(ticks[0], values, marker="." if len(values) < 60 else None)
+        axes.axhspan(-threshold, threshold, color="0.92", label="95% of Gaussian scans stay within")
+        draw_zero(axes.axhline)
+        axes.set_ylabel(_SIGNIFICANCE)
+        peak = scan.best[names[0]], scan.significance[scan.best_index]
+    else:
+        limit = max(threshold, scan.local_significance)
+        image = axes.pcolormesh(
+            *ticks, values.T, cmap=COLOURS, clim=(-limit, limit), rasterized=True
+        )
+        label = _SIGNIFICANCE + ", largest over the other parameters" * (len(varying) > 2)
+        figure.colorbar(image, label=label)
+        axes.set(ylabel=names[1], yscale=_scale_of(ticks[1]))
+        peak = scan.best[names[0]], scan.best[names[1]]
+    axes.plot(*peak, "*", color="gold", markeredgecolor="black", markersize=14, label="best fit")
+    axes.legend()
+    for axis in (axes.xaxis, axes.yaxis):
+        if axis.get_scale() == "log":
+            axis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+    relation = "<" if scan.p_value_is_bound else "="
+    title = f"{scan.local_significance:.2f} sigma locally, global p {relation} {scan.p_value:.2g}"
+    axes.set_title(f"{scan.shape}: {title}", parse_math=False)
+    return figure
+
+
+def _scale_of(ticks: Array) -> str:
+    is_geometric = len(ticks) > 2 and ticks[0] > 0 and np.ptp(np.diff(np.log(ticks))) < 1e-6
+    return "log" if is_geometric else "linear"

@@ -13,7 +13,9 @@ from bispec_plugins.constraints.family import Point
 from bispec_plugins.constraints.scan_result import Scan
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data, projector_of
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
+from bispec_plugins.files.readings import readings_of
 from bispec_plugins.framework.shape_sources import resolve_shape
+from bispec_plugins.notes import noted
 from bispec_plugins.primordial.shape import Shape
 
 MOST_POINTS = 250_000
@@ -27,6 +29,7 @@ _BLOCK = 2_000_000
 """How many values of the significance are held at a time."""
 
 
+@noted
 def scan(
     shape: Any,
     grid: Mapping[str, Any],
@@ -81,7 +84,12 @@ def scan(
         seed=seed,
         data=source.name,
         citation=source.citation,
-        doubts=doubts,
+        inputs={
+            "shape": model.label,
+            "varied": list(axes),
+            "files": readings_of(model),
+            **getattr(source, "inputs", {}),
+        },
     )
 
 

@@ -17,6 +17,7 @@ from bispec_plugins.files.text import existing_file
 from bispec_plugins.framework.registry import registry
 from bispec_plugins.maps.measurement import Measurement, load_measurement
 from bispec_plugins.primordial.shape import Shape
+from bispec_plugins.results.base import PAPER
 
 DEFAULT_DATA = download.NAME
 _HDF5_START, _FITS_START = b"\x89HDF", b"SIMP"
@@ -26,16 +27,13 @@ OPTIONS = ("subtract_lensing", "rtol", "provider", "integrator", "backend", "pro
 class MeasuredSky:
     """A `Measurement`, with the options that its `estimate` is to have."""
 
-    citation = (
-        "the source of the map, and Fergusson & Shellard 2007, arXiv:astro-ph/0612713, for the "
-        "estimator"
-    )
+    citation = f"the source of the map, and {PAPER}, for the estimator"
 
     def __init__(self, measurement: Measurement, file: str = "", **options: Any) -> None:
         self._measurement, self._options = measurement, options
         lensing = "subtracted" if options.get("subtract_lensing", True) else "left in"
         parts = [file, repr(measurement)[1:-1], f"lensing bias {lensing}"]
-        self.name = ", ".join(filter(None, parts))
+        self.name, self.inputs = ", ".join(filter(None, parts)), measurement.inputs
 
     def fit(self, shapes: Sequence[Template]) -> Constraint:
         """Return the measurement's estimate."""
@@ -51,7 +49,8 @@ class MeasuredSky:
             self.citation,
             estimate.subtract_lensing,
             calibration_errors=estimate.calibration_errors if estimate.calibration_error else None,
-        )
+            inputs=estimate.inputs,
+        ).with_notes(note for note in estimate.notes if note != estimate.note)
 
     def projector(self, shape: Shape) -> SharedBasis:
         """Return what fits many members of a family, on the scales that were measured."""
@@ -61,10 +60,14 @@ class MeasuredSky:
 
 
 def load_data(source: Any = DEFAULT_DATA, /, **options: Any) -> DataSet:
-    """Return the data set of "planck-pr4", that release's file, a `Measurement` or its file.
+    """Return the data set of a name such as "planck-pr4", a file of data, or a `Measurement`.
 
     options: those of `Measurement.estimate`, such as `subtract_lensing`, for a measurement alone.
     """
+    if isinstance(source, str) and (plugin := registry().named("data", source)):
+        own = {key: options.pop(key) for key in plugin.parameters.keys() & options.keys()}
+        is_maker = isinstance(plugin.target, type) or not isinstance(plugin.target, DataSet)
+        source = plugin.target(**own) if is_maker and callable(plugin.target) else plugin.target
     for key in options.keys() - set(OPTIONS):
         raise unknown_name("option", key, OPTIONS, f" For a shape's, use bp.shape(..., {key}=...).")
     if isinstance(source, Measurement):
@@ -98,13 +101,11 @@ def projector_of(data: DataSet, shape: Shape) -> Projector:
 
 
 def _file_of(source: str | os.PathLike[str]) -> Path:
-    is_release = isinstance(source, str) and source.strip().lower() == DEFAULT_DATA
     if not Path(source).exists() and registry().offers("shape", str(source)):
         raise InputError(f"{source} is a shape, and not data. Give several shapes as one list.")
-    path = download.planck_file() if is_release else Path(source)
     try:
-        return existing_file(path, limit_mb=float("inf"))
+        return existing_file(source, limit_mb=float("inf"))
     except InputError as error:
         raise InputError(
-            f"{error} The data are {DEFAULT_DATA!r} or a file. {download.WHERE}"
+            f"{error} The data are a name from 'bispec plugins' or a file. {download.WHERE}"
         ) from None

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from bispec_plugins.cosmology.parameters.conversion import camb_to_class, class_
 from bispec_plugins.cosmology.parameters.dialects import is_file, resolve
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.readings import understood
+from bispec_plugins.notes import Noted, inherit, noted
 from bispec_plugins.primordial.power import Power
 
 PIVOT = 0.05
@@ -27,7 +28,7 @@ _CLASS_POWER = {
 
 
 @dataclass(frozen=True)
-class Cosmology:
+class Cosmology(Noted):
     """Physical parameters in the dialect of the code that they were written for."""
 
     dialect: str
@@ -35,10 +36,8 @@ class Cosmology:
     parameters: Mapping[str, Any]
     """The values, under the names of that code."""
 
-    @property
-    def reading(self) -> str:
-        """How its file was understood, if it came from one. No comparison or hash includes it."""
-        return str(vars(self).get("_reading", ""))
+    reading: str = field(default="", kw_only=True, compare=False, repr=False)
+    """How its file was understood, if it came from one. No comparison or hash includes it."""
 
     def primordial_power(self, k: ArrayLike) -> Array:
         """Return Delta^2_zeta(k), with k in 1/Mpc."""
@@ -112,6 +111,7 @@ class Cosmology:
         return scipy.interpolate.CubicSpline(ln_k, self._spectrum["ln_power"])
 
 
+@noted
 def resolve_cosmology(source: Any = "planck2018", /, **overrides: Any) -> Cosmology:
     """Return the cosmology of a preset's name, a dict, a `CAMBparams` or a parameter file.
 
@@ -121,12 +121,12 @@ def resolve_cosmology(source: Any = "planck2018", /, **overrides: Any) -> Cosmol
     if isinstance(source, Cosmology):
         if overrides:
             raise InputError("A Cosmology is fixed. Apply overrides to what it was made from.")
-        return source
+        return inherit(source)
     cosmology = Cosmology(*resolve(source, overrides))
     if is_file(source):
         facts = [_summary(cosmology), *(f"{k} is set to {v}" for k, v in overrides.items())]
         role = f"a cosmology for {cosmology.dialect.upper()}"
-        vars(cosmology)["_reading"] = understood(source, role, facts)
+        return replace(cosmology, reading=understood(source, role, facts))
     return cosmology
 
 

@@ -1,6 +1,7 @@
 """The angular power spectra of a cosmology."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.spectra_files import read_spectra
 from bispec_plugins.errors import InputError
 
@@ -33,17 +35,15 @@ def spectra_of(source: Any, *, noise: bool = False) -> Any:
     return read_spectra(items, noise=noise) if is_file else source
 
 
-def with_user_spectra(model: Spectra, source: Any, fields: str, lmax: int) -> Spectra:
+def with_user_spectra(model: Spectra, source: Any, fields: Fields, lmax: int) -> Spectra:
     """Return `model` with TT, TE and EE up to `lmax` from a file, or a dict of C_l in muK^2."""
     if source is None:
         return model
     given = spectra_of(source)
     signal = model.signal.copy()
-    for name, (i, j) in {"TT": (0, 0), "TE": (0, 1), "EE": (1, 1)}.items():
-        if set(name) <= set(fields):
-            signal[2 : lmax + 1, i, j] = signal[2 : lmax + 1, j, i] = column(
-                given, name, 2, lmax, "The spectra"
-            )
+    for (x, i), (y, j) in itertools.combinations_with_replacement(fields.columns.items(), 2):
+        values = column(given, x + y, 2, lmax, "The spectra")
+        signal[2 : lmax + 1, i, j] = signal[2 : lmax + 1, j, i] = values
     return dataclasses.replace(model, signal=signal)
 
 

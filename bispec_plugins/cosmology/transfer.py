@@ -13,8 +13,11 @@ import scipy
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.errors import InputError
+from bispec_plugins.files.identity import identity
+from bispec_plugins.notebook import is_own
 from bispec_plugins.numerics.quadrature import log_linear_rule
 
 
@@ -118,7 +121,7 @@ class TransferTable(Transfer):
             )
         # A spline cannot follow fewer than three samples a period, so k_max is where those end.
         table = cls(
-            fields="TE"[: len(delta)],
+            fields=str(Fields.first(len(delta))),
             lmax=int(ells[-1]),
             k_max=float(k[np.argmax(np.append(np.diff(k) * r_star > 2.2, True))]),
             r_star=r_star,
@@ -187,3 +190,12 @@ class TransferTable(Transfer):
     @cached_property
     def _spline(self) -> "scipy.interpolate.BSpline":
         return scipy.interpolate.make_interp_spline(self.k, np.moveaxis(self.delta, 2, 0), k=7)
+
+
+def transfer_identity(transfer: Transfer) -> str:
+    """Return its `identity`. A plugin's code may read more than its fields, so values count too."""
+    if is_own(type(transfer).__module__):
+        return identity(transfer)
+    ells = np.arange(2, transfer.lmax + 1) if transfer.multipoles is None else transfer.multipoles
+    some = np.unique(ells[np.geomspace(1, len(ells), 16).astype(int) - 1])
+    return identity(transfer, transfer.evaluate(some, transfer.k_max * np.geomspace(1e-4, 1, 200)))

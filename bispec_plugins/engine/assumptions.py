@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.bispectrum.samples import Samples
-from bispec_plugins.errors import ResolutionError
+from bispec_plugins.errors import ResolutionError, warn
 from bispec_plugins.framework.contracts import Job
 from bispec_plugins.framework.runner import Runner
 from bispec_plugins.numerics.triples import spread_triples
@@ -25,7 +25,7 @@ _TTT = (0, 0, 0)
 def weigh(
     assumption: Assumption, integrate: Callable[[Job], Samples], job: Job, samples: Samples
 ) -> dict[str, Any]:
-    """Log and return the change in b, relative to its scale, under the other choice."""
+    """Report and return the change in b, relative to its scale, under the other choice."""
     other_job = dataclasses.replace(
         job,
         shape=BoundShape(assumption.otherwise, job.shape.power),
@@ -36,9 +36,10 @@ def weigh(
         report = _compared(samples, integrate(other_job), job, assumption.region)
     except ResolutionError:
         report = {"summary": f"The share of b from {assumption.region} could not be resolved."}
-    if job.runner.backend.is_root:
-        matters = report.get("largest", 1) > job.rtol
-        log.log(logging.WARNING if matters else logging.INFO, report["summary"])
+    if job.runner.backend.is_root and report.get("largest", 1) > job.rtol:
+        warn(f"For {job.shape.shape.label}: {report['summary']}")
+    elif job.runner.backend.is_root:
+        log.info("%s", report["summary"])
     return report
 
 

@@ -10,34 +10,32 @@ from numpy.typing import ArrayLike
 
 from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples, TripleValues
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
-from bispec_plugins.cosmology.transfer import Transfer
+from bispec_plugins.cosmology.transfer import Transfer, transfer_identity
 from bispec_plugins.engine.assumptions import weigh
 from bispec_plugins.engine.costly_shapes import seconds_per_call, stand_in
 from bispec_plugins.errors import AccuracyWarning, InputError, PluginError, warn
 from bispec_plugins.files.atomic import PathLike
-from bispec_plugins.files.digest import digest
+from bispec_plugins.files.identity import identity
 from bispec_plugins.files.readings import readings_of
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework import registry
+from bispec_plugins.framework.checkpoint import CONTENT
 from bispec_plugins.framework.contracts import Backend, Integrator, Job, Provider
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.framework.runner import running
 from bispec_plugins.framework.shape_sources import resolve_shape
-from bispec_plugins.numerics.triples import (
-    LMAX_LIMIT,
-    allowed,
-    as_triples,
-    check_fields,
-    check_lmax,
-    held_fields,
-)
+from bispec_plugins.notebook import is_own
+from bispec_plugins.notes import inherit, noted
+from bispec_plugins.numerics.triples import LMAX_LIMIT, allowed, as_triples, check_lmax
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.triangles import TYPICAL_K, sample_triangles, triangle_grid
 
 DEFAULT_LMAX = 2000
 
 
+@noted
 def compute(
     shape: Any,
     lmax: int | None = None,
@@ -66,8 +64,7 @@ def compute(
     checkpoint, resume: a folder for finished tasks, and whether to continue from it.
     """
     lmax = DEFAULT_LMAX if lmax is None else check_lmax(lmax)
-    only_e = check_fields(fields) == "E"
-    fields, rtol = held_fields(fields), check_rtol(rtol)
+    fields, rtol = Fields(fields), check_rtol(rtol)
     asked = wanted = None
     if triples is not None:
         asked = as_triples(triples)
@@ -78,7 +75,7 @@ def compute(
     workers: Backend = registry.configure("backend", backend)
     with workers.guard():
         model = resolve_shape(shape)
-        universe = workers.once(lambda: resolve_cosmology(cosmology))
+        universe = inherit(workers.once(lambda: resolve_cosmology(cosmology)))
         bound = BoundShape(model, universe.relative_power)
         seconds = workers.once(lambda: seconds_per_call(bound))
         described = workers.once(lambda: _checked(bound, rtol, is_costly=seconds is not None))
@@ -86,7 +83,7 @@ def compute(
             "shape": described,
             "cosmology": universe.as_dict(),
             "lmax": lmax,
-            "fields": fields,
+            "fields": str(fields.held),
             "rtol": rtol,
             "provider": registry.describe("provider", source),
             "integrator": registry.describe("integrator", method),
@@ -95,13 +92,17 @@ def compute(
         def transfer_at(tolerance: float) -> Transfer:
             return workers.once(lambda: _solve(source, universe, lmax, fields, tolerance))
 
-        def identity() -> dict[str, Any]:
-            # Older checkpoints know no "sources", so they resume although the sampling has moved.
-            origin = "sources" if transfer.multipoles is None else "transfer functions"
-            return inputs | {"triples": digest(wanted), origin: digest(transfer)}
+        def resumed() -> dict[str, Any]:
+            named = inputs | {"triples": identity(wanted)}
+            if is_own(type(transfer).__module__):
+                # Older checkpoints know no "sources", and resume although the sampling has moved.
+                origin = "sources" if transfer.multipoles is None else "transfer functions"
+                named[origin] = identity(transfer)
+            own = bound.identity(transfer.k_max, is_costly=seconds is not None)
+            return named | {CONTENT: identity(own, transfer_identity(transfer))}
 
         transfer = transfer_at(rtol)
-        with running(workers, progress, checkpoint, resume, identity) as runner:
+        with running(workers, progress, checkpoint, resume, resumed) as runner:
             quick = bound
             if seconds is not None:
                 quick = stand_in(bound, seconds, transfer.k_max, rtol, runner)
@@ -116,12 +117,19 @@ def compute(
                 inputs["shape"][model.assumption.name] = report
     if samples.error > rtol and workers.is_root:
         _warn_of_miss(model.label, samples.error, job)
-    if only_e:
-        inputs["only"] = "E"
+    inputs |= fields.record  # after the checkpoint, which serves whichever fields are in use
     if files := readings_of(model, universe):
         inputs["files"] = files
     versions = package_versions(inputs["provider"]["package"], inputs["integrator"]["package"])
-    return Bispectrum(samples, inputs, versions, triples=asked, shape=model, writes=workers.is_root)
+    return Bispectrum(
+        samples,
+        inputs,
+        versions,
+        triples=asked,
+        shape=model,
+        writes=workers.is_root,
+        provider=source,
+    )
 
 
 def transfer_functions(
@@ -137,7 +145,7 @@ def transfer_functions(
     Those of "E" come after those of T, as for "TE".
     """
     source = registry.configure("provider", provider)
-    checked = check_lmax(lmax), held_fields(fields), check_rtol(rtol)
+    checked = check_lmax(lmax), fields, check_rtol(rtol)
     return _solve(source, resolve_cosmology(cosmology), *checked)
 
 
@@ -198,7 +206,7 @@ def _warn_if_b_zeta(shape: BoundShape) -> None:
 
 def _solve(source: Provider, cosmology: Cosmology, lmax: int, fields: str, rtol: float) -> Transfer:
     # Interpolation in l needs a few multipoles even for the smallest lmax.
-    lmax = min(max(lmax, 12), LMAX_LIMIT)
+    lmax, fields = min(max(lmax, 12), LMAX_LIMIT), str(Fields(fields).held)
     transfer = source.transfer(cosmology, lmax=lmax, fields=fields, rtol=rtol)
     if not isinstance(transfer, Transfer) or transfer.fields != fields or transfer.lmax < lmax:
         raise PluginError(f"{source!r} must return a Transfer for {fields} up to l = {lmax}.")

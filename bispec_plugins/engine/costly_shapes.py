@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.files.digest import digest
+from bispec_plugins.files.identity import identity
 from bispec_plugins.framework.contracts import TaskRunner
 from bispec_plugins.numerics.reuse import KEPT
 from bispec_plugins.primordial.bound import BoundShape
@@ -28,7 +28,6 @@ _TOP = 1.2
 
 class _Kept(NamedTuple):
     function: Any
-    """Held, so that no other function takes its id."""
     surrogate: Surrogate
 
     @property
@@ -61,14 +60,10 @@ def stand_in(
     model, backend = shape.shape, runner.backend
     top, tolerance = max(_TOP, 1.5 * k_max), min(rtol, 0.01) / 100
 
-    def key() -> str:
-        # The values would show a change in anything else that the function reads.
-        values = shape.fingerprint, shape(*10 * sample_triangles(16))
-        return digest(id(model.function), model.label, values, top)
-
     def recalled() -> tuple[str, Surrogate | None]:
-        kept = KEPT.get(name := key())
-        return name, kept.surrogate if kept else None
+        name = identity(shape.identity(top / 1.5, is_costly=True), model.label, tolerance)
+        kept = KEPT.get(name)
+        return name, kept.surrogate if kept and kept.function is model.function else None
 
     def evaluate(k: Array) -> Array:
         parts = np.array_split(k, -(-k.shape[1] // _CALLS_PER_TASK), axis=1)

@@ -1,27 +1,30 @@
 """A second opinion on a result, from an integrator with almost no numerics in common."""
 
+import dataclasses
 import os
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from bispec_plugins.arrays import IntArray
-from bispec_plugins.bispectrum.result import MIXES, Bispectrum, load
+from bispec_plugins.bispectrum.result import Bispectrum, load
 from bispec_plugins.bispectrum.samples import MultipoleGrid
 from bispec_plugins.engine.computation import compute
 from bispec_plugins.errors import AccuracyWarning, InputError
-from bispec_plugins.files.reports import Section, Shown, Table, drawn
+from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, second_opinion
 from bispec_plugins.framework.shape_sources import resolve_shape
-from bispec_plugins.numerics.triples import allowed, held_fields
+from bispec_plugins.notes import inherit, noted
+from bispec_plugins.numerics.triples import allowed
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.shape import Shape
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import Figure, as_label, draw_zero, new_figure, shown
+from bispec_plugins.results.tables import Section, Table
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,19 @@ class CheckedTriple:
 
 
 @dataclass(frozen=True, repr=False)
-class Verification(Shown):
+class Verification(Result):
     """The comparisons of `verify`. It is true if all agree."""
 
     methods: tuple[str, str]
     rows: list[CheckedTriple]
+
+    inputs: Mapping[str, Any] = field(default_factory=dict, kw_only=True, compare=False)
+    versions: Mapping[str, str] = field(
+        default_factory=package_versions, kw_only=True, compare=False
+    )
+
+    kind = "verification"
+    columns = Values("methods ok")
 
     @property
     def ok(self) -> bool:
@@ -54,9 +65,12 @@ class Verification(Shown):
     def __bool__(self) -> bool:
         return self.ok
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of each difference, over the sum of the two errors."""
-        return drawn("plot_verification", self)
+        return shown(plot_verification(self))
+
+    def _values(self) -> dict[str, Any]:
+        return super()._values() | {"rows": list(map(dataclasses.asdict, self.rows))}
 
     def _sections(self) -> list[Section]:
         rows, (first, second) = self.rows, self.methods
@@ -71,19 +85,27 @@ class Verification(Shown):
         return [Table("triple", [row.triple for row in rows], columns)]
 
 
+@noted
 def verify(
-    result: Any, *, shape: Any = None, count: int = 5, backend: Any = DEFAULT_BACKEND
+    result: Any,
+    *,
+    shape: Any = None,
+    count: int = 5,
+    backend: Any = DEFAULT_BACKEND,
+    provider: Any = None,
 ) -> Verification:
     """Recompute `count` triples of a result, or of its file, by the other method.
 
-    A file holds no code, so `shape` is needed unless the result's shape is a registered one.
+    A file holds no code, so `shape` and `provider` are needed unless they are registered ones.
     """
-    b: Bispectrum = load(result) if isinstance(result, str | os.PathLike) else result
+    b: Bispectrum = inherit(load(result) if isinstance(result, str | os.PathLike) else result)
     if count < 1:
         raise InputError("count must be at least 1.")
-    method, source = b.inputs["integrator"]["name"], b.inputs["provider"]
+    method = b.inputs["integrator"]["name"]
     other = second_opinion(method)
-    second_provider = registry.configure("provider", source["name"], **source["options"])
+    second_provider = registry.configure(
+        "provider", provider or b.provider or registry.recorded_provider(b.inputs)
+    )
     triples = _choose(b, count, _tabulated_multipoles(second_provider, b))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # the errors are in the table
@@ -108,9 +130,9 @@ def verify(
             ),
         )
         for l1, l2, l3 in triples.tolist()
-        for mix in MIXES[b.fields]
+        for mix in b.fields.mixes
     ]
-    return Verification((method, other), rows)
+    return Verification((method, other), rows, inputs=b.inputs)
 
 
 def _shape_of(b: Bispectrum, given: Any) -> Shape:
@@ -140,7 +162,7 @@ def _shape_of(b: Bispectrum, given: Any) -> Shape:
 def _tabulated_multipoles(provider: Any, b: Bispectrum) -> IntArray | None:
     if not isinstance(b.samples, MultipoleGrid):
         return None
-    fields = held_fields(b.fields)
+    fields = b.fields.held
     transfer = provider.transfer(b.cosmology, lmax=b.lmax, fields=fields, rtol=b.inputs["rtol"])
     multipoles: IntArray | None = transfer.multipoles
     return multipoles
@@ -170,6 +192,22 @@ def _choose(b: Bispectrum, count: int, offered: IntArray | None) -> IntArray:
         near = np.sort(ells[np.minimum(np.searchsorted(ells, wanted), len(ells) - 1)], axis=1)
         near = near[allowed(near)]
         if len(near):  # where b is large, the check is both sharp and quick
-            ratio = b.ratio(near[:, 0], near[:, 1], near[:, 2], MIXES[b.fields][0])
+            ratio = b.ratio(near[:, 0], near[:, 1], near[:, 2], b.fields.mixes[0])
             chosen.append(tuple(near[np.argmax(np.abs(ratio))]))
     return np.unique(np.array(chosen), axis=0)
+
+
+def plot_verification(check: Verification) -> Figure:
+    """Return the difference of the two methods at each triple, over the sum of their errors."""
+    figure = new_figure(7, 1.6 + 0.3 * len(check.rows))
+    axes = figure.add_subplot(title=as_label(" less ".join(check.methods)))
+    axes.axvspan(-1, 1, color="0.92")
+    draw_zero(axes.axvline)
+    for place, row in enumerate(check.rows):
+        allowed = max(row.error + row.other_error, np.finfo(float).tiny)
+        colour = "C0" if row.agrees else "C3"
+        axes.plot((row.value - row.other_value) / allowed, place, "o", color=colour)
+    axes.set_yticks(range(len(check.rows)), [f"{r.triple} {r.fields}" for r in check.rows])
+    axes.set_ylim(len(check.rows) - 0.5, -0.5)
+    axes.set_xlabel("difference / sum of the errors: they agree inside the band")
+    return figure

@@ -16,7 +16,7 @@ import platformdirs
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.bundle import read_bundle, write_bundle
-from bispec_plugins.files.digest import digest
+from bispec_plugins.files.identity import identity
 from bispec_plugins.files.versions import version
 
 _RECIPE = 3
@@ -32,7 +32,7 @@ def cache_folder() -> Path:
 def cached(key: Any, compute: Callable[[], Mapping[str, Array]]) -> Mapping[str, Array]:
     """Return the arrays stored under `key`, or compute and store them."""
     limit = _size_limit()
-    path = cache_folder() / f"bispec-{digest(_RECIPE, version('bispec-plugins'), key)}.npz"
+    path = cache_folder() / f"bispec-{identity(_RECIPE, version('bispec-plugins'), key)}.npz"
     stored = read_bundle(path)
     if stored is not None:
         with contextlib.suppress(OSError):

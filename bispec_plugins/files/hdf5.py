@@ -1,6 +1,7 @@
 """HDF5 files that say what they hold, and in which version of its format."""
 
 import contextlib
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,34 @@ def create(path: PathLike, kind: str, version: int, *, overwrite: bool) -> Itera
     """Yield a new `h5py.File`, which appears at `path` only when it is complete."""
     import h5py
 
-    with atomic_path(path, overwrite=overwrite) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs["format"] = f"bispec-plugins {kind}"
-        file.attrs["format_version"] = version
-        yield file
+    with atomic_path(path, overwrite=overwrite) as scratch, _Stream(scratch, "w+") as stream:
+        with h5py.File(stream, "w") as file:
+            file.attrs.update(format=f"bispec-plugins {kind}", format_version=version)
+            yield file
+        if stream.failure:
+            raise stream.failure
+
+
+class _Stream(io.FileIO):
+    """A file that keeps a failure for later: HDF5 crashes on closing a file whose write failed."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
 
 
 def put(file: Any, name: str, data: Any, **attributes: str) -> None:

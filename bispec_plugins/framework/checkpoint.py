@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError, OutputError
+from bispec_plugins.errors import InputError, OutputError, warn
 from bispec_plugins.files.atomic import PathLike, atomic_path, check_writable
 from bispec_plugins.files.bundle import read_bundle, write_bundle
 
@@ -15,6 +15,8 @@ FORMAT_VERSION = 1
 _MANIFEST = "inputs.json"
 _GRACE_SECONDS = 2.0
 """A job that ends sooner writes nothing."""
+CONTENT = "content"
+"""The input that identifies functions and files. If it alone differs, the job starts again."""
 
 
 class Checkpoint:
@@ -70,13 +72,25 @@ class Checkpoint:
             ) from error
         if version != FORMAT_VERSION:
             raise InputError(f"{self.folder} has checkpoint format {version}. Upgrade the package.")
-        # What an earlier release did not record cannot be compared.
-        changed = [key for key, value in self._inputs.items() if stored.get(key, value) != value]
-        if changed:
+        changed = [key for key, own in self._inputs.items() if _differs(stored.get(key, own), own)]
+        if changed == [CONTENT]:
+            warn(
+                f"A function or a file may have changed since {self.folder} was made, so the run "
+                "starts from the beginning."
+            )
+            return discard_checkpoint(self.folder)
+        if changed := [key for key in changed if key != CONTENT]:
             raise InputError(
                 f"Cannot resume from {self.folder}: it was made with other inputs "
                 f"({', '.join(changed)}). Repeat the original ones, or delete it to start again."
             )
+
+
+def _differs(stored: Any, value: Any) -> bool:
+    """What an earlier release did not record, as the options of an object, cannot be compared."""
+    if isinstance(stored, dict) and stored.get("options") == {}:
+        return bool(stored["name"] != value["name"])
+    return bool(stored != value)
 
 
 def discard_checkpoint(folder: PathLike) -> None:

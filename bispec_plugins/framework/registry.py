@@ -14,11 +14,13 @@ import pluggy
 from bispec_plugins import hookspecs
 from bispec_plugins.errors import BispecError, InputError, PluginError, unknown_name
 from bispec_plugins.framework.contracts import Backend, Integrator, Provider
+from bispec_plugins.notebook import is_own
+from bispec_plugins.notes import gathered
 from bispec_plugins.primordial.shape import Shape
 
 log = logging.getLogger(__name__)
 
-KINDS = ("shape", "provider", "integrator", "backend")
+KINDS = ("shape", "provider", "integrator", "backend", "experiment", "data")
 _CONTRACTS: dict[str, Any] = {"provider": Provider, "integrator": Integrator, "backend": Backend}
 _RUN_TIME = "(registered at run time)"
 
@@ -37,7 +39,7 @@ class Plugin:
         """The parameters or options, with their defaults."""
         if isinstance(self.target, Shape):
             return self.target.parameters
-        if not isinstance(self.target, type):
+        if not (isinstance(self.target, type) or inspect.isfunction(self.target)):
             return {}
         return {key: p.default for key, p in inspect.signature(self.target).parameters.items()}
 
@@ -95,6 +97,11 @@ class Registry:
         """Whether any package offers a plugin of this kind and name."""
         return (kind, name) in self._claims()
 
+    def named(self, kind: str, text: str) -> Plugin | None:
+        """Return the plugin that a user's text names, in any letter case, if there is one."""
+        names = [n for k, n in self._claims() if k == kind and n.lower() == text.strip().lower()]
+        return self.find(kind, text if text in names else names[0]) if names else None
+
     def listing(self) -> list[Plugin]:
         """Return every plugin, by kind and then by name."""
         found = [plugin for claims in self._claims().values() for plugin in claims]
@@ -114,9 +121,10 @@ def _collect(module: Any, package: str) -> list[Plugin]:
         raise PluginError("it has no function marked with @hookimpl")
     offered = []
     for kind in KINDS:
-        for answer in getattr(manager.hook, f"bispec_{kind}s")():
+        hook = "bispec_data" if kind == "data" else f"bispec_{kind}s"
+        for answer in getattr(manager.hook, hook)():
             if not isinstance(answer, Mapping) or not all(isinstance(key, str) for key in answer):
-                raise PluginError(f"bispec_{kind}s must return a dict from name to {kind}")
+                raise PluginError(f"{hook} must return a dict from name to {kind}")
             for name, target in answer.items():
                 target = _named_shape(name, target) if kind == "shape" else target
                 offered.append(Plugin(kind, name, package, target))
@@ -181,6 +189,8 @@ def configure(kind: str, source: Any, /, **options: Any) -> Any:
         ) from error
     if not isinstance(instance, _CONTRACTS[kind]):
         raise PluginError(f"{instance!r} lacks part of the contract bispec_plugins.{kind.title()}.")
+    if citation := getattr(instance, "citation", None):
+        gathered().citations.append(str(citation))
     return instance
 
 
@@ -212,12 +222,29 @@ def backend(name: str, /, **options: Any) -> Backend:
 
 def describe(kind: str, instance: Any) -> dict[str, Any]:
     """Return the name and the options of a configured plugin, as plain data."""
-    for plugin in registry().listing():
-        if plugin.kind == kind and (plugin.target is type(instance) or plugin.target is instance):
-            values = {key: getattr(instance, key, None) for key in plugin.parameters}
-            options = {key: plain(value) for key, value in values.items() if value is not None}
-            return {"name": plugin.name, "package": plugin.package, "options": options}
-    return {"name": type(instance).__qualname__, "package": None, "options": {}}
+    cls = type(instance)
+    if is_own(cls.__module__) and cls.__name__[0] == "_":  # a plugin's `quick()`
+        cls = cls.__mro__[1]
+    plugins = (p for p in registry().listing() if p.kind == kind)
+    plugin = next((p for p in plugins if p.target is cls or p.target is instance), None)
+    keys = plugin.parameters if plugin else inspect.signature(type(instance)).parameters
+    values = {key: getattr(instance, key, None) for key in keys}
+    return {
+        "name": plugin.name if plugin else type(instance).__qualname__,
+        "package": plugin.package if plugin else None,
+        "options": {key: plain(value) for key, value in values.items() if value is not None},
+    }
+
+
+def recorded_provider(inputs: Mapping[str, Any]) -> Provider:
+    """Return the provider that a stored result describes."""
+    stored = inputs["provider"]
+    if not stored["package"] and not registry().offers("provider", stored["name"]):
+        raise InputError(
+            f"This was made with the provider object {stored['name']}, and a file holds no code. "
+            f"Give it again in Python, as provider=..., with the options {stored['options']}."
+        )
+    return provider(stored["name"], **stored["options"])
 
 
 def plain(value: Any) -> Any:

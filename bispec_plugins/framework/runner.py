@@ -11,7 +11,7 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.atomic import PathLike
-from bispec_plugins.files.digest import digest
+from bispec_plugins.files.identity import identity
 from bispec_plugins.framework.checkpoint import Checkpoint
 from bispec_plugins.framework.contracts import Backend, Task, Value
 from bispec_plugins.framework.host import limited_threads
@@ -41,7 +41,7 @@ class Runner:
         cost: Callable[[Task], float] | None = None,
     ) -> list[Array]:
         checkpoint = self.checkpoint
-        stage = digest(label, key, len(tasks)) if checkpoint else ""
+        stage = identity(label, key, len(tasks)) if checkpoint else ""
         values: dict[int, Array] = {}
         if self.resume:
             values = self.backend.once(lambda: checkpoint.load(stage) if checkpoint else {})
@@ -72,7 +72,7 @@ class Runner:
         the number of its terms at the end.
         """
         backend, checkpoint = self.backend, self.checkpoint
-        stage = digest(label, key, len(tasks))
+        stage = identity(label, key, len(tasks))
         total, done = None, 0
         if self.resume:
             saved = backend.once(lambda: checkpoint.load(stage) if checkpoint else {})
@@ -131,13 +131,7 @@ def reused(backend: Backend, key: str, compute: Callable[[], Value]) -> Value:
     The value must have `nbytes`. Several processes always compute: with different pasts, they
     would disagree on which tasks there are to share.
     """
-    if backend.processes > 1:
-        return compute()
-    value: Value | None = KEPT.get(key)
-    if value is None:
-        value = compute()
-        KEPT.put(key, value)
-    return value
+    return compute() if backend.processes > 1 else KEPT.reused(key, compute)
 
 
 class Alone:

@@ -2,20 +2,20 @@
 
 import os
 import re
-import sys
-import types
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bispec_plugins.errors import BispecError, InputError, ShapeError, unknown_name, warn
-from bispec_plugins.files.digest import digest
-from bispec_plugins.files.readings import parse_assignments as parse_assignments
-from bispec_plugins.files.text import existing_file
+from bispec_plugins.errors import InputError, warn
+from bispec_plugins.files.readings import parse_assignments
+from bispec_plugins.framework.python_files import from_python_file
 from bispec_plugins.framework.registry import registry
+from bispec_plugins.notes import inherit
+from bispec_plugins.primordial.panels import shape_figure
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.primordial.tabulated import tabulated_shape
+from bispec_plugins.results.figures import Figure
 
 _WITH_PARAMETERS = re.compile(r"(.+?)\(([^()]*=.*)\)")
 _IN_PYTHON_FILE = re.compile(r"(.+\.py)(?::(\w*))?")
@@ -35,7 +35,7 @@ def resolve_shape(source: Any, /, **parameters: Any) -> Shape:
                 warn(f"{source} sets {key} itself, so {key}={parameters[key]} has no effect.")
         parameters = parameters | in_name
         if match := _IN_PYTHON_FILE.fullmatch(text):
-            source = _from_python_file(match[1], match[2] or "shape")
+            source = from_python_file(match[1], match[2] or "shape")
         elif ("shape", text) not in registry().plugins and _looks_like_a_file(text):
             if Path(text).suffix.lower() in (".h5", ".hdf5"):
                 raise InputError(
@@ -50,7 +50,7 @@ def resolve_shape(source: Any, /, **parameters: Any) -> Shape:
             f"A shape is a name, a file or a function of (k1, k2, k3), not {source!r}."
         )
     found = source if isinstance(source, Shape) else Shape(source)
-    return found.with_parameters(**parameters) if parameters else found
+    return inherit(found.with_parameters(**parameters) if parameters else found)
 
 
 def split_values(text: str) -> tuple[str, dict[str, Any]]:
@@ -68,23 +68,7 @@ def _looks_like_a_file(text: str) -> bool:
     )
 
 
-def _from_python_file(name: str, attribute: str) -> Any:
-    """Run the user's module afresh, as Python would run it, so that no edit is missed."""
-    path = existing_file(name, limit_mb=50).resolve()
-    module = types.ModuleType(f"bispec_model_{digest(str(path))[:8]}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    if str(path.parent) not in sys.path:  # for the modules beside it
-        sys.path.append(str(path.parent))
-    try:
-        exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
-    except BispecError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise ShapeError(f"{name} failed to run: {type(error).__name__}: {error}") from error
-    if not hasattr(module, attribute):
-        functions = [
-            key for key, value in vars(module).items() if callable(value) and key[0] != "_"
-        ]
-        raise unknown_name(f"function in {name}:", attribute, functions, f" Write {name}:FUNCTION.")
-    return getattr(module, attribute)
+def plot_shape(shape: Any) -> Figure:
+    """Return a figure of a shape on its triangle, for ns = 1."""
+    model = resolve_shape(shape)
+    return shape_figure(model, model.label)

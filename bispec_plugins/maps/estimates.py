@@ -1,33 +1,45 @@
 """f_NL from the estimator's statistics."""
 
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bispec_plugins.analysis.modes.fisher import check_distinct
-from bispec_plugins.analysis.theory import LENSING, units_note
+from bispec_plugins.analysis.modes.fisher import check_distinct, degeneracy
+from bispec_plugins.analysis.theory import LENSING, amplitude_label, units_note
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError
-from bispec_plugins.files.reports import Section, Shown, Table, drawn
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
+from bispec_plugins.files.versions import package_versions
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import Figure, draw_likelihoods, new_panels, shown
+from bispec_plugins.results.tables import Section
 
 
-class Amplitudes:
-    """f_NL from Gaussian statistics whose mean is response @ f_NL + lensing."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Amplitudes(Result):
+    """f_NL from Gaussian statistics. Arrays are in the order of `shapes`."""
 
     shapes: list[str]
+    """The label of each shape."""
     statistic: Array
+    """The data weighted by each shape. Its mean is response @ f_NL + lensing."""
     response: Array
+    """Shape (shapes, shapes): how the statistic changes with each f_NL."""
     covariance: Array
+    """The covariance of the statistic on Gaussian data."""
     lensing: Array
+    """What is subtracted from the statistic for lensing."""
     fisher: Array
-    subtract_lensing: bool
+    """The Fisher matrix of the shapes."""
+    inputs: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
+
+    if TYPE_CHECKING:  # each subclass has this field at its own place
+
+        @property
+        def subtract_lensing(self) -> bool: ...
 
     @property
     def fnl(self) -> Array:
@@ -42,6 +54,16 @@ class Amplitudes:
         return np.asarray(np.sqrt(np.diag(self.covariance)) / np.diag(self.response))
 
     @property
+    def sigma_fisher(self) -> Array:
+        """The Fisher error for this sky fraction."""
+        return np.asarray(np.diag(self.fisher) ** -0.5)
+
+    @property
+    def lensing_bias(self) -> Array:
+        """The f_NL that lensing imitates, whether or not it is subtracted."""
+        return np.asarray(self.lensing / np.diag(self.response))
+
+    @property
     def fnl_joint(self) -> Array:
         """f_NL with all the shapes fitted together. Degenerate shapes are an error."""
         subtract = self.subtract_lensing and LENSING not in self.shapes  # else it is fitted
@@ -51,6 +73,11 @@ class Amplitudes:
     def sigma_joint(self) -> Array:
         inverse = self._inverse_response()
         return np.asarray(np.sqrt(np.diag(inverse @ self.covariance @ inverse.T)))
+
+    @property
+    def note(self) -> str | None:
+        """A sentence if the joint fit does not exist, or may be off."""
+        return degeneracy(self.fisher, self.shapes)
 
     def log_likelihood(self, fnl: ArrayLike | None = None) -> Array:
         """Return ln L(fnl) - ln L(0) for each shape alone, at its best fnl if none is given."""
@@ -62,17 +89,14 @@ class Amplitudes:
         scale = np.outer(*[np.diag(self.response) ** -0.5] * 2)  # amplitudes differ in their units
         return np.asarray(np.linalg.inv(self.response * scale) * scale)
 
+    def _remarks(self) -> list[str | None]:
+        return [self.note]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Amplitudes, Shown):
-    """Arrays in the order of `shapes`. The statistic's mean is response @ f_NL + lensing."""
+class Estimate(Amplitudes):
+    """f_NL of some shapes in a measured sky."""
 
-    shapes: list[str]
-    statistic: Array
-    response: Array
-    covariance: Array
-    lensing: Array
-    fisher: Array
     fisher_share: Array
     """The share of each shape's Fisher information that the basis keeps."""
     subtract_lensing: bool
@@ -82,6 +106,19 @@ class Estimate(Amplitudes, Shown):
     """For each shape, the relative error of the factor that a mask puts on f_NL and on sigma."""
     sigma_error: float | None = None
     """The relative error of a sigma from simulations, if the measurement recorded it."""
+
+    kind = "estimate"
+    columns = Values(
+        "shapes sigma_fisher calibration_error sigma_error note",
+        fnl="f_NL",
+        sigma="sigma",
+        fnl_joint="joint f_NL",
+        sigma_joint="joint sigma",
+        lensing_bias="lensing bias",
+        fisher_share="share kept",
+        calibration_errors="gain error",
+        sigma_total="total error",
+    )
 
     @property
     def sigma_total(self) -> Array:
@@ -94,53 +131,39 @@ class Estimate(Amplitudes, Shown):
             return np.full(len(self.shapes), self.calibration_error)
         return self.calibration_errors
 
-    @property
-    def sigma_fisher(self) -> Array:
-        """The Fisher error for this sky fraction."""
-        return np.asarray(np.diag(self.fisher) ** -0.5)
-
-    @property
-    def lensing_bias(self) -> Array:
-        """The f_NL that lensing imitates, whether or not it is subtracted."""
-        return np.asarray(self.lensing / np.diag(self.response))
-
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data. The joint fit is None for degenerate shapes."""
-        names = ("fnl", "sigma", "sigma_total", "sigma_fisher", "lensing_bias", "fisher_share")
-        data = {
-            "format": "bispec-plugins estimate",
-            "format_version": FORMAT_VERSION,
-            "shapes": self.shapes,
-        }
-        data |= {name: getattr(self, name).tolist() for name in names}
-        data["lensing_subtracted"] = self.subtract_lensing
-        data["calibration_error"] = self.calibration_error
-        data["calibration_errors"] = self._gain_errors.tolist()
-        data["sigma_error"] = self.sigma_error
-        try:
-            return data | {
-                "fnl_joint": self.fnl_joint.tolist(),
-                "sigma_joint": self.sigma_joint.tolist(),
-                "note": None,
-            }
-        except InputError as error:
-            return data | {"fnl_joint": None, "sigma_joint": None, "note": str(error)}
-
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of the likelihood of each amplitude, alone and jointly."""
-        return drawn("plot_amplitudes", self)
+        return shown(plot_amplitudes(self))
+
+    def _values(self) -> dict[str, Any]:
+        own = {"lensing_subtracted": self.subtract_lensing, "calibration_errors": self._gain_errors}
+        return super()._values() | own
 
     def _sections(self) -> list[Section]:
-        data = self.as_dict()
-        titles = {
-            "fnl": "f_NL", "sigma": "sigma", "fnl_joint": "joint f_NL",
-            "sigma_joint": "joint sigma",
-            "lensing_bias": "lensing bias", "fisher_share": "share kept",
-        }  # fmt: skip
-        if self.calibration_error:
-            titles |= {"calibration_errors": "gain error", "sigma_total": "total error"}
-            data["calibration_errors"] = self._gain_errors.round(3).tolist()
-        table = Table("shape", self.shapes, [(title, data[key]) for key, title in titles.items()])
+        idle = () if self.calibration_error else ("calibration_errors", "sigma_total")
         doubt = self.sigma_error and f"Simulations give each sigma to {self.sigma_error:.0%}."
-        lensing = f"The lensing bias is {'subtracted' if self.subtract_lensing else 'left in'}."
-        return [table, units_note(self.shapes), lensing, doubt or None, data["note"]]
+        lensing = lensing_sentence(self.subtract_lensing)
+        return [
+            self._table("shape", self.shapes, idle),
+            units_note(self.shapes),
+            lensing,
+            doubt or None,
+        ]
+
+
+def lensing_sentence(is_subtracted: bool) -> str:
+    return f"The lensing bias is {'subtracted' if is_subtracted else 'left in'}."
+
+
+def plot_amplitudes(fit: Amplitudes) -> Figure:
+    """Return the likelihood of each shape's amplitude, alone and in the joint fit."""
+    fits, values = {"alone": (fit.fnl, fit.sigma)}, fit._values()
+    if len(fit.shapes) > 1 and values["fnl_joint"] is not None:
+        fits["joint"] = values["fnl_joint"], values["sigma_joint"]
+    figure, grid = new_panels(len(fit.shapes), 4.2, 3.3, (1, 0.5))
+    for i, shape in enumerate(fit.shapes):
+        axes = figure.add_subplot(grid[i])
+        curves = [(kind, fnl[i], sigma[i]) for kind, (fnl, sigma) in fits.items()]
+        draw_likelihoods(axes, curves, amplitude_label(shape))
+        axes.set_title(textwrap.fill(shape, 40), parse_math=False)
+    return figure

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bispec_plugins.analysis.expansions import kept_shares
-from bispec_plugins.analysis.modes.bases import Basis, SplineModes
+from bispec_plugins.analysis.modes.bases import Basis
 from bispec_plugins.analysis.modes.bispectra import AnyModes, lensing_modes
 from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
 from bispec_plugins.analysis.modes.overlaps import fisher_matrix
@@ -97,7 +97,7 @@ def checked_shares(
     sizes = basis.paired(rms[:, None, None] * np.outer(rms, rms))
     for name, own, variance in zip(names, coefficients, np.diag(fisher)):
         if _EPSILON * np.linalg.norm(own * sizes) > _MOST_ROUNDING * np.sqrt(6 * variance) > 0:
-            cure = "another order" if isinstance(basis, SplineModes) else "the basis spline"
+            cure = "another order" if basis.is_local else "the basis spline"
             raise ResolutionError(
                 f"In this basis, {name} is a sum of large terms that cancel, and rounding would "
                 f"swamp its estimate. Measure the map again with {cure}."
@@ -113,7 +113,7 @@ def _products(
     blurred = [blur(b, whitening) for b in exact] if blur else []
     cubes = [*coefficients, *(calibration.templates if calibration else ())]
     bispectra = [*blurred, *exact, *map(basis.rebuild, cubes)]
-    if isinstance(basis, SplineModes):  # `lensed_sky` needs functions of short span
+    if basis.is_local:  # `lensed_sky` needs functions of short span
         fisher = fisher_matrix(bispectra, whitening, runner)
         lensing = np.array([np.vdot(a, measured.lensed_sky) / 6 for a in cubes])
     else:

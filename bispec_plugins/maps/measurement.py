@@ -1,24 +1,21 @@
 """A measured sky, and the estimate of f_NL for any shape against it."""
 
-import json
-import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from bispec_plugins.analysis.modes.bases import Basis, LegendreModes, SplineModes
+from bispec_plugins.analysis.modes.bases import Basis, read_basis
 from bispec_plugins.analysis.modes.bispectra import lensing_modes
 from bispec_plugins.analysis.modes.overlaps import projection
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.cosmology.spectra import Spectra
+from bispec_plugins.errors import AccuracyWarning, warn
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
-from bispec_plugins.files.reports import Facts, Section, Shown
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, quickest
 from bispec_plugins.maps.estimates import Estimate
@@ -26,18 +23,17 @@ from bispec_plugins.maps.fitting import fit_bispectra
 from bispec_plugins.maps.montecarlo.calibration import Calibration, read_calibration
 from bispec_plugins.maps.views.by_lmax import EstimateByLmax, estimate_by_lmax
 from bispec_plugins.maps.views.signal_to_noise import SignalToNoise, signal_to_noise
+from bispec_plugins.notes import distinct, inherit, noted
 from bispec_plugins.numerics.cubes import sorted_cells, unpack_symmetric
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-log = logging.getLogger(__name__)
+from bispec_plugins.results.base import Result, Values, read_record, write_record
+from bispec_plugins.results.figures import Figure
+from bispec_plugins.results.tables import Facts, Section
 
 FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Measurement(Shown):
+class Measurement(Result):
     """The paper's M_abc = int X_a X_b X_c of a sky, with all that an estimate needs beside it."""
 
     basis: Basis
@@ -57,6 +53,15 @@ class Measurement(Shown):
     calibration: Calibration | None = None
     """The response under a mask. Without it, as in files of version 1, that is taken as fsky."""
 
+    kind = "measurement"
+    columns = Values("fsky")
+
+    @property
+    def fields(self) -> Fields:
+        """The fields that were measured: "T", "TE" or "E"."""
+        return Fields.recorded_in(self.inputs)
+
+    @noted
     def estimate(
         self,
         shapes: Any,
@@ -79,8 +84,12 @@ class Measurement(Shown):
         theory = self._theory(provider, backend, rtol, integrator, progress)
         with theory.backend.guard():
             exact = [theory.modes(template) for template in templates]
-            return fit_bispectra(self, theory, exact, names, subtract_lensing, linear_term)
+            fit = fit_bispectra(self, theory, exact, names, subtract_lensing, linear_term)
+        return replace(
+            fit, inputs={**self.inputs, **theory.describe(templates), "linear_term": linear_term}
+        )
 
+    @noted
     def estimate_by_lmax(
         self, shapes: Any, lmax_values: Any = None, *, subtract_lensing: bool = True, **options: Any
     ) -> EstimateByLmax:
@@ -92,6 +101,7 @@ class Measurement(Shown):
         theory = self._theory(**options)
         return estimate_by_lmax(self, theory, shapes, lmax_values, subtract_lensing)
 
+    @noted
     def signal_to_noise(
         self,
         model: Any = None,
@@ -112,7 +122,7 @@ class Measurement(Shown):
         theory = self._theory(**options)
         return signal_to_noise(self, theory, model, fnl, fields, smoothing, subtract_lensing)
 
-    def plot(self, model: Any = None, fnl: float | None = None, **options: Any) -> "Figure":
+    def plot(self, model: Any = None, fnl: float | None = None, **options: Any) -> Figure:
         """Return the figure of `signal_to_noise`, which takes the same arguments."""
         return self.signal_to_noise(model, fnl, **options).plot()
 
@@ -124,15 +134,12 @@ class Measurement(Shown):
         integrator: Any = DEFAULT_INTEGRATOR,
         progress: bool = True,
     ) -> Theory:
-        stored = self.inputs["provider"]
-        source = provider or self.provider or registry.provider(stored["name"], **stored["options"])
+        inherit(self)
+        source = provider or self.provider or registry.recorded_provider(self.inputs)
         quick = quickest(registry.configure("integrator", integrator))
         methods = Methods.of(source, quick, backend, rtol, progress)
         cosmology = Cosmology(**self.inputs["cosmology"])
-        weighted = self.inputs.get("only", self.basis.fields)
-        return Theory(
-            cosmology, self.basis.lmax, self.basis.fields, self.spectra, methods, weighted
-        )
+        return Theory(cosmology, self.basis.lmax, self.fields, self.spectra, methods)
 
     @cached_property
     def lensed_sky(self) -> Array:
@@ -150,11 +157,8 @@ class Measurement(Shown):
             return
         with hdf5.create(path, "measurement", FORMAT_VERSION, overwrite=overwrite) as file:
             file.attrs.update(basis=self.basis.name, fsky=self.fsky, units="muK")
-            file.attrs.update(inputs=json.dumps(self.inputs), versions=json.dumps(self.versions))
-            if isinstance(self.basis, SplineModes):
-                hdf5.put(file, "nodes", self.basis.nodes)
-            else:
-                file.attrs["order"] = self.basis.order
+            write_record(file, self.record)
+            self.basis.write(file)
             cells = sorted_cells(len(self.cubic))
             arrays = {"cubic": self.cubic[cells], "linear": self.linear[cells]}
             arrays |= {"whitening": self.whitening} | vars(self.spectra)
@@ -165,10 +169,18 @@ class Measurement(Shown):
             for name, array in arrays.items():
                 hdf5.put(file, name, array)
 
+    def _remarks(self) -> list[str | None]:
+        if self.calibration or self.fsky >= 0.99:
+            return [self.calibration.doubt if self.calibration else None]
+        return [
+            "The measurement has no calibration of its mask, so f_NL and its error may be a few "
+            "percent low. Measure the map again to add it."
+        ]
+
     def _sections(self) -> list[Section]:
         facts = {
             "sky": self.inputs.get("sky", "not recorded"),
-            "fields": self.inputs.get("only", self.basis.fields),
+            "fields": self.fields,
             "lmax": self.basis.lmax,
             "basis": f"{len(self.cubic)} {self.basis.name} modes",
             "sky fraction": self.fsky,
@@ -179,7 +191,7 @@ class Measurement(Shown):
         return [Facts(facts)]
 
     def __repr__(self) -> str:
-        basis, fields = self.basis, self.inputs.get("only", self.basis.fields)
+        basis, fields = self.basis, self.fields
         return (
             f"<Measurement of {fields} to l = {basis.lmax}, {len(self.cubic)} {basis.name} "
             f"modes, fsky {self.fsky:.3f}, {self.inputs['simulations']} simulations>"
@@ -189,31 +201,18 @@ class Measurement(Shown):
 def load_measurement(path: PathLike) -> Measurement:
     """Read a measurement that `Measurement.save` wrote."""
     with hdf5.read(path, "measurement", FORMAT_VERSION) as file:
-        inputs = json.loads(file.attrs["inputs"])
-        extent = inputs["lmax"], inputs["fields"]
-        basis: Basis
-        if file.attrs["basis"] == "spline":
-            basis = SplineModes(*extent, file["nodes"][()])
-        else:
-            basis = LegendreModes(*extent, int(file.attrs["order"]))
-        size = int(np.cbrt(6 * file["cubic"].size))  # n^3 < n (n+1) (n+2) < (n+1)^3
-        if calibration := read_calibration(file):
-            calibration.report_doubt()
-        elif file.attrs["fsky"] < 0.99:
-            log.warning(
-                "%s has no calibration of its mask, so f_NL and its error may be a few percent "
-                "low. Measure the map again to add it.",
-                path,
-            )
-        return Measurement(
-            basis,
-            unpack_symmetric(file["cubic"][()], size),
-            unpack_symmetric(file["linear"][()], size),
+        record = read_record(file)
+        measured = Measurement(
+            read_basis(file, record["inputs"]["lmax"], record["inputs"]["fields"]),
+            unpack_symmetric(file["cubic"][()]),
+            unpack_symmetric(file["linear"][()]),
             file["scatter"][()] if "scatter" in file else None,
             file["whitening"][()],
             Spectra(file["signal"][()], file["potential"][()]),
             float(file.attrs["fsky"]),
-            inputs,
-            json.loads(file.attrs["versions"]),
-            calibration=calibration,
+            calibration=read_calibration(file),
+            **record,
         )
+    for doubt in distinct(measured._remarks()):
+        warn(doubt, AccuracyWarning)
+    return measured

@@ -7,35 +7,37 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from bispec_plugins.analysis.experiments.experiment import Experiment, whitening
+from bispec_plugins.analysis.experiments.experiment import Experiment
 from bispec_plugins.analysis.experiments.sources import resolve_experiment
 from bispec_plugins.analysis.modes.bases import make_basis
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.spectra import spectra_of
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.atomic import PathLike
-from bispec_plugins.files.digest import digest
 from bispec_plugins.files.fits_tables import fits_tables, is_sky
+from bispec_plugins.files.identity import identity
 from bispec_plugins.files.readings import readings_of, split_options, understood
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework import registry
+from bispec_plugins.framework.checkpoint import CONTENT
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.framework.runner import reused, running
 from bispec_plugins.maps.measurement import Measurement
 from bispec_plugins.maps.montecarlo.setups import SetupKeeper
-from bispec_plugins.maps.montecarlo.simulations import simulation_sources
+from bispec_plugins.maps.montecarlo.simulations import Simulations, simulation_sources
 from bispec_plugins.maps.simulation import check_seed
 from bispec_plugins.maps.sky.observation import Observation
 from bispec_plugins.maps.sky.skies import common_frame, load_sky
 from bispec_plugins.maps.statistic.cubic import Filters
-from bispec_plugins.maps.steps import Steps
-from bispec_plugins.numerics.triples import check_fields, held_fields
+from bispec_plugins.maps.statistic.plausibility import check_spectrum, checked_alm
+from bispec_plugins.maps.statistic.weighting import Weighting
+from bispec_plugins.notes import noted
 
 log = logging.getLogger(__name__)
 
 
+@noted
 def measure(
     sky: Any,
     lmax: int = 150,
@@ -86,14 +88,14 @@ def measure(
     pixel_window: False for a map without one, as healpy.alm2map makes, or if the beam includes it.
     A file's name may end in options, as in "masks.fits(column=GAL080)".
     """
-    instrument, fields = resolve_experiment(experiment), check_fields(fields)
+    instrument, fields = resolve_experiment(experiment), Fields(fields)
     lmax, seed = instrument.top(lmax, fields), check_seed(seed)
     if isinstance(sky, list | tuple) and any(isinstance(s, str | os.PathLike) for s in sky):
         raise InputError("measure takes one sky. For several, call measure_each.")
-    modes = make_basis(basis, lmax, held_fields(fields), order)
+    modes = make_basis(basis, lmax, fields.held, order)
     keeper = setup if isinstance(setup, SetupKeeper) else SetupKeeper(setup)
     path = os.fspath(sky) if isinstance(sky, str | os.PathLike) else None
-    shapes, names = templates_of(calibrate) if calibrate else ([], [])
+    shapes = templates_of(calibrate)[0] if calibrate else []
     methods = Methods.of(provider, integrator, backend, 0.01, progress)
     workers = methods.backend
     with workers.guard():
@@ -104,68 +106,60 @@ def measure(
         seen = Observation.of(
             loaded, lmax, fields, instrument, mask, variance, units, pixel_window, mask_e
         )
-        frame, files = seen.origin.frame, list(seen.origin.readings)
         if shapes and seen.fsky == 1:
             raise InputError("Without a mask there is nothing to calibrate. Leave calibrate out.")
         sources = simulation_sources(simulations, lmax, needed=not seen.is_isotropic)
         if sources and isinstance(sources[0], str | os.PathLike):
-            own_frame, reading = _first_simulation(sources, fields, units)
-            frame, files = common_frame(sky=frame, simulation=own_frame), [*files, reading]
+            seen = _with_first_simulation(seen, sources)
         reach = len(seen.window) - 1
         theory = Theory.of(cosmology, lmax, fields, methods, spectra=spectra, reach=reach)
-        used = instrument.used(lmax, fields)
-        weights = whitening(theory.spectra.signal, np.where(used, seen.mean_noise, np.inf), 2)
-        filters = Filters(modes.functions, weights)
-        checked = None if force else used
-        steps = Steps(
-            seen, theory, modes, filters, loaded.data.shape, fields, units, frame, checked, seed
-        )
-        is_map = not np.iscomplexobj(loaded.data)
-        data = workers.once(partial(steps.checked_alm, loaded.data, workers.threads))
+        weighting = Weighting(seen, theory.spectra.signal)
+        filters = Filters(modes.functions, weighting.whitening)
+        to_alm = Weighting.alm if force else checked_alm
+        data = workers.once(partial(to_alm, weighting, loaded.data, workers.threads))
         del loaded
         inputs = {
             "lmax": lmax,
-            "fields": theory.fields,
-            **({"only": "E"} if fields == "E" else {}),
+            **fields.record,
             "cosmology": theory.cosmology.as_dict(),
             "provider": registry.describe("provider", methods.provider),
             "experiment": instrument.describe(),
         }
-        conditions = steps.conditions(sources, shapes, names)
-        identity = inputs | {
-            "map": digest(data),
-            "mask, noise, basis, simulations or seed": digest(conditions),
-        }
-        with running(workers, progress, checkpoint, resume, lambda: identity) as runner:
-            simulate = partial(steps.simulate, sources, shapes, conditions, runner)
-            if not shapes:  # a user's function has no key by which to find it again
-                plugin = registry.describe("integrator", methods.integrator)
-                key = digest(conditions, inputs, units, frame, plugin)
-                simulate = partial(reused, workers, key, simulate)
+        skies = Simulations(weighting, theory, modes, filters, sources, seed, shapes, force)
+        conditions = skies.conditions
+        plugins = methods.provider, methods.integrator
+        key = identity(conditions, shapes, theory.cosmology, seen.units, seen.frame, force, plugins)
+
+        def resumed() -> dict[str, Any]:
+            return inputs | {
+                "map": identity(data),
+                "mask, noise, basis, simulations or seed": identity(conditions.by_stamp()),
+                CONTENT: identity(conditions),
+            }
+
+        with running(workers, progress, checkpoint, resume, resumed) as runner:
+            simulate = partial(reused, workers, key, partial(skies.run, runner))
             asked = conditions.without(simulations=simulations is None, seed=seed == 0)
             simulated = keeper.setup(asked, simulate if sources else None, workers, path)
-            common_frame(sky=frame, **{"set-up": simulated.frame if simulated else None})
+            common_frame(sky=seen.frame, **{"set-up": simulated.frame if simulated else None})
             cubic = filters.cubic(data, runner)
             linear = simulated.ensemble.linear_term(data, filters) if simulated else 0 * cubic
-        windowed = is_map and pixel_window in (None, True)
-        if workers.is_root:
-            steps.check_spectrum(data, simulated, is_map=is_map, windowed=windowed)
+        if workers.is_root and simulated:
+            simulated.voice()
+        if workers.is_root and not force:
+            check_spectrum(weighting, data, simulated.ensemble.power if simulated else None)
     inputs |= simulated.describe() if simulated else {"simulations": 0, "seed": seed}
-    files += readings_of(theory.cosmology, instrument, instrument.beam, instrument.noise, spectra)
-    inputs |= {
-        "sky": path or "array",
-        "pixel_window": windowed,
-        "files": files,
-    }
+    files = readings_of(theory.cosmology, instrument, instrument.beam, instrument.noise, spectra)
+    inputs |= {"sky": path or "array", "pixel_window": seen.has_pixel_window}
     return Measurement(
         modes,
         modes.paired(cubic),
         modes.paired(linear),
         simulated.ensemble.scatter if simulated else None,
-        weights,
+        weighting.whitening,
         theory.spectra.up_to(lmax),
         seen.fsky,
-        inputs,
+        inputs | {"files": seen.readings + files},
         package_versions("ducc0"),
         provider=methods.provider,
         writes=workers.is_root,
@@ -189,11 +183,13 @@ def measure_each(skies: Sequence[Any], *args: Any, **options: Any) -> list[Measu
     return measurements
 
 
-def _first_simulation(paths: list[Any], fields: str, units: str | None) -> tuple[str | None, str]:
-    """Return the coordinates of the user's simulations, and how the first file was understood."""
-    first = load_sky(paths[0], fields, units, quiet=True)
+def _with_first_simulation(seen: Observation, paths: list[Any]) -> Observation:
+    """Return the observation, with the coordinates and the reading of the user's first file."""
+    first = load_sky(paths[0], seen.fields, seen.units, quiet=True)
     facts = [*first.facts, f"in {first.units[0]}"]
-    return first.frame, understood(paths[0], f"the first of {len(paths)} simulations", facts)
+    reading = understood(paths[0], f"the first of {len(paths)} simulations", facts)
+    frame = common_frame(sky=seen.frame, simulation=first.frame)
+    return dataclasses.replace(seen, frame=frame, readings=[*seen.readings, reading])
 
 
 def _with_own_beam(instrument: Experiment, sky: str, lmax: int) -> Experiment:

@@ -7,23 +7,26 @@ import numpy as np
 from bispec_plugins.analysis.expansions import WANTED_SHARE
 from bispec_plugins.analysis.experiments.experiment import Experiment, whitening
 from bispec_plugins.analysis.experiments.sources import resolve_experiment
-from bispec_plugins.analysis.modes.bases import SplineModes, make_basis
-from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
-from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
+from bispec_plugins.analysis.modes.bases import spline_basis
+from bispec_plugins.analysis.modes.bispectra import AnyModes
+from bispec_plugins.analysis.modes.fisher import fisher_by_lmax, squared_cosines
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.arrays import Array, ComplexArray
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.errors import AccuracyWarning, InputError, warn
 from bispec_plugins.framework.contracts import TaskRunner
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.maps.sky.fits import MAX_NSIDE
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.quadratic import QuadraticTerm, quadratic_term
-from bispec_plugins.numerics.triples import check_fields, check_lmax
+from bispec_plugins.notes import gathering
+from bispec_plugins.numerics.triples import check_lmax
 
 _ANGULAR_SPLINES = 80
 """The splines that hold a bispectrum which turns with the angle. The cost goes as their cube."""
 
 
+@gathering()
 def simulate(
     shape: Any = "local",
     fnl: float = 0.0,
@@ -47,7 +50,7 @@ def simulate(
     the same Gaussian part for every shape and fnl. A computed bispectrum, as `shape`, saves time.
     With fields="E", the a_lm are those of E alone, and a map has zero for I.
     """
-    instrument, fields = resolve_experiment(experiment), check_fields(fields)
+    instrument, fields = resolve_experiment(experiment), Fields(fields)
     lmax = min(check_lmax(lmax), check_lmax(instrument.lmax or lmax))
     _check_noise(instrument, lmax, fields)
     random = np.random.default_rng([check_seed(seed), 0, 1])
@@ -63,7 +66,7 @@ def simulate(
     harmonics.ducc()
     methods = Methods.of(provider, integrator, backend, rtol, progress)
     theory = Theory.of(cosmology, lmax, fields, methods)
-    count = len(theory.fields)
+    count = len(theory.fields.held)
     alm = harmonics.gaussian(theory.spectra.signal[:, :count, :count], random)
     if fnl:
         with theory.backend.guard():
@@ -102,13 +105,12 @@ def _check_noise(instrument: Experiment, lmax: int, fields: str) -> None:
 
 def _quadratic_term(b: AnyModes, name: str, theory: Theory, runner: TaskRunner) -> QuadraticTerm:
     signal = theory.spectra.signal
-    if isinstance(b, Modes):
-        return QuadraticTerm(b, signal)
-    basis = make_basis("spline", theory.lmax, theory.fields, _ANGULAR_SPLINES)
-    assert isinstance(basis, SplineModes)
-    weights = whitening(signal, np.zeros((theory.lmax + 1, len(theory.fields))), 2)
+    if b.splines:
+        return QuadraticTerm(b.splines, signal)
+    basis = spline_basis(theory.lmax, theory.fields.held, _ANGULAR_SPLINES)
+    weights = whitening(signal, np.zeros((theory.lmax + 1, len(theory.fields.held))), 2)
     fisher = fisher_by_lmax([b, basis.rebuild(basis.coefficients(b))], weights, runner)[-1]
-    share = fisher[0, 1] ** 2 / max(fisher[0, 0] * fisher[1, 1], np.finfo(float).tiny)
+    share = squared_cosines(fisher)[0]
     if share < WANTED_SHARE:
         warn(
             f"The sky has only {share:.1%} of the bispectrum of {name}, which turns too fast with "

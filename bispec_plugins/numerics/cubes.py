@@ -42,8 +42,9 @@ def pack_symmetric(cube: Array) -> Array:
     return np.asarray(cube[is_ordered[:, :, None] & is_ordered])
 
 
-def unpack_symmetric(values: Array, size: int) -> Array:
+def unpack_symmetric(values: Array, size: int = 0) -> Array:
     """Return the symmetric cube that holds `values` at `sorted_cells(size)`."""
+    size = size or int(np.cbrt(6 * len(values)))  # n^3 < n (n+1) (n+2) < (n+1)^3
     if len(values) != size * (size + 1) * (size + 2) // 6:
         raise ValueError(f"{len(values)} values do not fill a symmetric cube of size {size}")
     cube = np.empty((size, size, size), np.result_type(values, np.float32))

@@ -5,10 +5,11 @@ holds all that it depends on, so reuse changes the time of a result and never it
 """
 
 import threading
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 LIMIT_BYTES = 1e9
+Value = TypeVar("Value")
 
 
 class Store:
@@ -40,6 +41,14 @@ class Store:
                 self._entries[key] = value, value.nbytes
             while self.nbytes > self.limit:
                 del self._entries[next(iter(self._entries))]
+
+    def reused(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Return the value under `key`, which is computed and kept if there is none."""
+        value: Value | None = self.get(key)
+        if value is None:
+            value = compute()
+            self.put(key, value)
+        return value
 
     def clear(self) -> None:
         """Give the memory back."""

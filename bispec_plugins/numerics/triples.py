@@ -17,18 +17,6 @@ def check_lmax(lmax: object) -> int:
     return int(lmax)
 
 
-def check_fields(fields: str) -> str:
-    """Return "T", "E" or "TE", or refuse."""
-    if not isinstance(fields, str) or fields.upper() not in ("T", "E", "TE"):
-        raise InputError(f"fields must be 'T', 'E' or 'TE' (which includes EEE), not {fields!r}.")
-    return fields.upper()
-
-
-def held_fields(fields: str) -> str:
-    """Return the fields that arrays hold. E alone is held as T and E, with no weight on T."""
-    return "T" if check_fields(fields) == "T" else "TE"
-
-
 def as_multipoles(values: ArrayLike, lmax: int = LMAX_LIMIT) -> IntArray:
     """Return `values` as integers from 2 to `lmax`, or refuse them."""
     array = np.asarray(values)
@@ -58,18 +46,6 @@ def as_triples(values: ArrayLike, lmax: int = LMAX_LIMIT) -> IntArray:
     if array.ndim != 2 or array.shape[1] != 3 or not len(array):
         raise InputError("triples must be a list of one or more (l1, l2, l3).")
     return as_multipoles(array, lmax)
-
-
-def field_indices(fields: str, held: str) -> tuple[int, ...]:
-    """Return 0 for each T and 1 for each E of three letters, which must all be in `held`."""
-    letters = fields.upper() if isinstance(fields, str) else ""
-    if len(letters) != 3 or set(letters) - set("TE"):
-        raise InputError(f"fields must be three letters, each T or E, not {fields!r}.")
-    if held == "E" and letters != "EEE":
-        raise InputError("This holds E only. Ask for fields='EEE', or compute it with fields='TE'.")
-    if set(letters) - set(held):
-        raise InputError("This holds temperature only. Compute it with fields='TE'.")
-    return tuple(map("TE".index, letters))
 
 
 def closes(triples: IntArray) -> BoolArray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError, ShapeError
+from bispec_plugins.files.identity import identity, program
 from bispec_plugins.primordial.calling import Caller, signature, spelled
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.triangles import local_template, sample_triangles
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 Terms = tuple[Array, Array]
 """f with shape (n, len(k)) and c with shape (n, n, n): S = <sum c_abc f_a(k1) f_b(k2) f_c(k3)>,
 where <> is the mean over the six orders of the k."""
+_DENSE_SAMPLE = 50_000
+"""These triangles lie 0.01% apart in scale, and take milliseconds."""
 
 
 class BoundShape:
@@ -69,6 +72,18 @@ class BoundShape:
     def fingerprint(self) -> Array:
         """S on fixed triangles: what tells this shape from another in a stored file."""
         return self(*sample_triangles(64))
+
+    def sampled(self, k_max: float, count: int) -> Array:
+        """Return S on `count` fixed triangles that spread over all scales below `k_max`."""
+        return self(*4.5 * k_max * sample_triangles(count, squeeze=0.003))
+
+    def identity(self, k_max: float, *, is_costly: bool) -> str:
+        """Return what tells this shape from any other, below `k_max`.
+
+        That is S wherever a feature could be, or for a costly function a few values and its code.
+        """
+        values = self.sampled(k_max, 64 if is_costly else _DENSE_SAMPLE).astype(np.float32)
+        return identity(values, program(self.shape) if is_costly else None)
 
     @cached_property
     def size(self) -> float:

@@ -6,20 +6,20 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError, unknown_name
-from bispec_plugins.files.reports import Facts, Section, Shown, drawn
+from bispec_plugins.notes import Noted, distinct
 from bispec_plugins.primordial.bound import BoundShape, Terms
 from bispec_plugins.primordial.calling import keyword_defaults
+from bispec_plugins.primordial.panels import shape_figure
 from bispec_plugins.primordial.power import SCALE_INVARIANT, Power
 from bispec_plugins.primordial.sums import WeightedSum
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bispec_plugins.results.figures import Figure, shown
+from bispec_plugins.results.tables import Facts, Section, Shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Assumption:
 
 
 @dataclass(frozen=True, eq=False)
-class Shape(Shown):
+class Shape(Noted, Shown):
     """A function S(k1, k2, k3), with k in 1/Mpc, and the values of its parameters.
 
     A function that has an argument named `power` is given Delta^2_zeta(k) / As through it.
@@ -95,9 +95,9 @@ class Shape(Shown):
         values = ", ".join(f"{key}={value}" for key, value in self.parameters.items())
         return f"{self.name}({values})" if values else self.name
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of S on the triangles of one perimeter, for ns = 1."""
-        return drawn("plot_shape", self)
+        return shown(shape_figure(self, self.label))
 
     def _sections(self) -> list[Section]:
         """S itself is not among them, because it may be costly to evaluate."""
@@ -107,7 +107,7 @@ class Shape(Shown):
             facts[key] = ("not set" if value is inspect.Parameter.empty else str(value)) + limits
         about = inspect.getdoc(self.function) if inspect.isfunction(self.function) else None
         summary = about and about.partition("\n\n")[0]
-        return [f"The shape {self.name}", summary, Facts(facts) if facts else None]
+        return [f"The shape {self.name}", summary, Facts(facts) if facts else None, *self.notes]
 
     def __repr__(self) -> str:
         return f"<Shape {self.label}>"
@@ -167,9 +167,11 @@ def linear_combination(*weighted: tuple[float, Shape]) -> Shape:
         total,
         total.name,
         terms=total.terms if all(part.terms for _, part in parts) else None,
-        error=max(part.error for _, part in parts),
+        error=total.error(),
         parts=parts,
         assumption=_joint_assumption(parts),
+        notes=distinct(*(shape.notes for _, shape in weighted)),
+        citations=distinct(*(shape.citations for _, shape in weighted)),
     )
 
 

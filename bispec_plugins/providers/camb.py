@@ -1,11 +1,6 @@
 """Transfer functions from CAMB."""
 
-import contextlib
-import importlib
 import math
-import sys
-import types
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +23,8 @@ _SOURCES = ["T_source", "E_source"]
 @dataclass(frozen=True)
 class CambProvider:
     """CAMB's scalar sources, integrated along the line of sight."""
+
+    citation = "CAMB: Lewis, Challinor & Lasenby 2000, arXiv:astro-ph/9911177"
 
     def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
         sampling = Sampling.of(lmax, rtol)
@@ -58,37 +55,10 @@ def _lensed_spectra(state: dict[str, Any], lmax: int) -> dict[str, Array]:
     return {"signal": np.moveaxis(np.array([[tt, te], [te, ee]]), 2, 0), "potential": potential}
 
 
-@contextlib.contextmanager
-def _sympy_deferred() -> Iterator[None]:
-    """Put off importing SymPy until something uses it.
-
-    CAMB's `get_time_evolution` imports it and, for outputs given by name, never uses it. That
-    import would be a seventh of a whole run.
-    """
-
-    def withdraw() -> None:
-        if sys.modules.get("sympy") is stand_in:
-            del sys.modules["sympy"]
-
-    def real_attribute(name: str) -> Any:
-        if name == "__file__":  # asked of every module by `inspect`, which numba calls
-            raise AttributeError(name)
-        withdraw()
-        return getattr(importlib.import_module("sympy"), name)
-
-    stand_in = types.ModuleType("sympy")
-    vars(stand_in)["__getattr__"] = real_attribute
-    sys.modules.setdefault("sympy", stand_in)
-    try:
-        yield
-    finally:
-        withdraw()
-
-
 def _solve(state: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
     import camb
 
-    with camb_guard(), ThreadPoolExecutor(1) as aside, _sympy_deferred():
+    with camb_guard(), ThreadPoolExecutor(1) as aside:
         aside.submit(prepare_kernels)  # while CAMB works
         params = build_params(state)
         params.DoLensing = params.Want_CMB_lensing = False

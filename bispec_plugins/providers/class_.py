@@ -35,6 +35,8 @@ _E_PHI_LMAX = 500
 class ClassProvider:
     """CLASS's scalar sources, integrated along the line of sight. Needs the extra 'class'."""
 
+    citation = "CLASS: Blas, Lesgourgues & Tram 2011, arXiv:1104.2933"
+
     def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
         require("classy", extra="class")
         sampling = Sampling.of(lmax, rtol)

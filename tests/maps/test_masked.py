@@ -19,7 +19,6 @@ from bispec_plugins.framework.runner import Alone, Runner, running
 from bispec_plugins.maps.montecarlo import ensemble
 from bispec_plugins.maps.montecarlo.blur import Blur
 from bispec_plugins.maps.sphere import harmonics
-from bispec_plugins.maps.sphere.inpainting import remove_dipole
 from bispec_plugins.maps.sphere.rings import Rings
 from bispec_plugins.maps.statistic import linear_term
 from bispec_plugins.maps.statistic.cubic import Filters
@@ -200,7 +199,7 @@ def test_the_dipole_is_healpys():
     values = np.random.default_rng(0).standard_normal(len(MASK)) + 9 + 5 * X - 3 * HEIGHT
     kept = MASK & (X < 0.5)
     expected = hp.remove_dipole(np.where(kept, values, hp.UNSEEN))
-    remove_dipole(values, kept)
+    harmonics.dipole_remover(kept)(values)
     np.testing.assert_allclose(values[kept], expected[kept], atol=1e-10)
 
 

@@ -9,8 +9,8 @@ from astropy.io import fits
 from helpers import bispec
 
 import bispec_plugins as bp
-from bispec_plugins.maps.sky.plausibility import check_taper
 from bispec_plugins.maps.sky.skies import load_mask, load_sky, load_variance
+from bispec_plugins.maps.statistic.plausibility import check_taper
 
 NSIDE, LMAX = 16, 24
 PIXELS = 12 * NSIDE**2

@@ -18,9 +18,11 @@ from bispec_plugins.analysis.experiments.channels import (
     inverse_variance_sum,
 )
 from bispec_plugins.arrays import Array, BoolArray
+from bispec_plugins.cosmology.fields import LETTERS, Fields
 from bispec_plugins.cosmology.spectra import column, spectra_of
 from bispec_plugins.errors import InputError, warn
-from bispec_plugins.numerics.triples import check_fields, check_lmax, held_fields
+from bispec_plugins.notes import Noted
+from bispec_plugins.numerics.triples import check_lmax
 
 _RANGES = ("lmin_t", "lmax_t", "lmin_e", "lmax_e")
 
@@ -33,7 +35,7 @@ NO_NOISE: float = _LeftOut()
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class Experiment(Noted):
     """An instrument. The default sees the whole sky without noise.
 
     noise_t, noise_e: white noise in muK-arcmin. If one is left out, that field has none.
@@ -61,8 +63,10 @@ class Experiment:
     lmin_e: int | None = None
     lmax_e: int | None = None
     channels: Any = ()
-    reading: str = ""
+    reading: str = dataclasses.field(default="", compare=False)
     """How its file was understood, if it came from one."""
+    about: str = dataclasses.field(default="", compare=False)
+    """For a preset: what it is, and what it leaves out."""
 
     def __post_init__(self) -> None:
         for name in ("fwhm_arcmin", "noise_t", "noise_e", "fsky"):
@@ -89,7 +93,7 @@ class Experiment:
 
         Given the `fields` of an analysis, it warns of any that has no multipole or no noise.
         """
-        top = self.last_multipole(lmax, fields or "TE")
+        top = self.last_multipole(lmax, fields or LETTERS)
         if fields:
             warn_of_unseen_fields([self], lmax, fields)
             self.warn_of_missing_noise(lmax, fields)
@@ -107,7 +111,7 @@ class Experiment:
             f"{field} runs from lmin = {ells.start} to lmax = {ells.stop - 1}"
             if self._measures(field)
             else f"no channel has noise_{field.lower()}"
-            for field, ells in zip(check_fields(fields), self._ranges(lmax, fields))
+            for field, ells in zip(Fields(fields), self._ranges(lmax, fields))
         )
 
     def warn_of_missing_noise(self, lmax: int, fields: str) -> None:
@@ -130,14 +134,14 @@ class Experiment:
 
         As in all arrays here, "E" alone has two columns, and the first is an unused T.
         """
-        used = np.zeros((lmax + 1, len(held_fields(fields))), bool)
-        for field in check_fields(fields):
-            used[self._range(field, lmax), "TE".index(field)] = True
+        used = np.zeros((lmax + 1, len(Fields(fields).held)), bool)
+        for field, i in Fields(fields).columns.items():
+            used[self._range(field, lmax), i] = True
         return used
 
     def beam_window(self, lmax: int, fields: str) -> Array:
         """Return b_l, shape (lmax + 1, held fields)."""
-        window = gaussian_beam(self.fwhm_arcmin, lmax)[:, None] * np.ones(len(held_fields(fields)))
+        window = gaussian_beam(self.fwhm_arcmin, lmax)[:, None] * np.ones(len(Fields(fields).held))
         if self.beam is not None:
             rows = np.atleast_2d(self.beam)
             for i, field in self._seen_fields(lmax, fields):
@@ -152,7 +156,7 @@ class Experiment:
 
         A map has noise at the multipoles that are not used, too.
         """
-        levels = np.array([self.noise_t, self.noise_e][: len(held_fields(fields))]) * ARCMIN
+        levels = np.array([self.noise_t, self.noise_e][: len(Fields(fields).held)]) * ARCMIN
         spectra = np.tile(levels**2, (lmax + 1, 1))
         for i, field in self._seen_fields(lmax, fields):
             if self.noise is not None:
@@ -213,11 +217,11 @@ class Experiment:
 
     def _ranges(self, lmax: int, fields: str) -> list[range]:
         top = min(check_lmax(lmax), check_lmax(self.lmax or lmax))
-        return [self._range(field, top) for field in check_fields(fields)]
+        return [self._range(field, top) for field in Fields(fields)]
 
     def _seen_fields(self, lmax: int, fields: str) -> list[tuple[int, str]]:
         """Return the column and the letter of each field that has any multipole."""
-        return [("TE".index(f), f) for f in check_fields(fields) if self._range(f, lmax)]
+        return [(i, f) for f, i in Fields(fields).columns.items() if self._range(f, lmax)]
 
     def _tabulated(self, table: Any, name: str, lmax: int, what: str) -> Array:
         """Return a column from l = 2 to `lmax`. The table need only cover its field's range.
@@ -234,7 +238,7 @@ class Experiment:
 
 def warn_of_unseen_fields(experiments: Sequence[Experiment], lmax: int, fields: str) -> None:
     """Warn of a field that an analysis asks for, and of which no experiment has a multipole."""
-    for field in check_fields(fields):
+    for field in Fields(fields):
         if not any(e.used(check_lmax(lmax), field).any() for e in experiments):
             reasons = "; ".join(e.coverage(lmax, field) for e in experiments)
             warn(f"{field} contributes nothing: {reasons}.")
@@ -257,3 +261,8 @@ def whitening(signal: Array, noise: Array, lmin: int) -> Array:
             "The spectra are not positive at every l, or have TE^2 above TT EE."
         ) from None
     return np.concatenate([np.zeros((lmin, count, count)), factors])
+
+
+def lowest_multipole(whitening: Array) -> int:
+    """Return the first l at which any field has weight."""
+    return int(whitening.any(axis=(1, 2)).argmax())

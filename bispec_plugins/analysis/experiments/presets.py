@@ -1,20 +1,12 @@
 """Experiments by name, from their published specifications."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from bispec_plugins.analysis.experiments.channels import Channel
 from bispec_plugins.analysis.experiments.experiment import Experiment
-
-
-class Preset(NamedTuple):
-    """An experiment, where its numbers come from, and what they leave out."""
-
-    experiment: Experiment
-    source: str
-    leaves_out: str
-
+from bispec_plugins.hookspecs import hookimpl
 
 _GROUND_GHZ = (27, 39, 93, 145, 225, 280)
 _GROUND_FWHM = (7.4, 5.1, 2.2, 1.4, 1.0, 0.9)
@@ -22,6 +14,11 @@ _GROUND_FWHM = (7.4, 5.1, 2.2, 1.4, 1.0, 0.9)
 _GROUND_KNEE_E = 700
 _SO_ATMOSPHERE = (100, 39, 230, 1500, 17000, 31000)
 """The atmosphere's noise in T at l = 1000, in muK^2 s. It falls as l^-3.5."""
+
+
+def _preset(experiment: Experiment, source: str, leaves_out: str) -> Experiment:
+    citations = (source,) if "arXiv" in source else ()
+    return replace(experiment, about=f"{source}; leaves out {leaves_out}", citations=citations)
 
 
 def _ground(
@@ -55,32 +52,39 @@ def _litebird() -> Experiment:
 _SO_SOURCE = "the Simons Observatory's large telescope, arXiv:1808.07445"
 _GROUND_OMITS = "foregrounds, and the atmosphere's correlation between bands"
 
-PRESETS = {
-    "cosmic-variance": Preset(Experiment(), "the whole sky without noise", "any instrument"),
-    "planck": Preset(
-        Experiment(5, 33, 70, fsky=0.78, lmax_t=2500, lmin_e=40, lmax_e=2000),
-        "white noise near Planck's, with the multipoles of arXiv:1502.01592",
-        "foregrounds, uneven noise, and E below l = 40, where the noise is far from white",
-    ),
-    "so-baseline": Preset(
-        _simons((71, 36, 8.0, 10, 22, 54), (48, 24, 5.4, 6.7, 15, 36)), _SO_SOURCE, _GROUND_OMITS
-    ),
-    "so-goal": Preset(
-        _simons((52, 27, 5.8, 6.3, 15, 37), (35, 18, 3.9, 4.2, 10, 25)), _SO_SOURCE, _GROUND_OMITS
-    ),
-    "cmb-s4": Preset(
-        _ground(
-            noise_t=(21.8, 12.4, 2.0, 2.0, 6.9, 16.7),
-            noise_e=(30.8, 17.6, 2.9, 2.8, 9.8, 23.6),
-            knee_t=(471, 428, 2154, 4364, 7334, 7308),
-            fsky=0.6,
+
+@hookimpl
+def bispec_experiments() -> dict[str, Experiment]:
+    return {
+        "cosmic-variance": _preset(Experiment(), "the whole sky without noise", "any instrument"),
+        "planck": _preset(
+            Experiment(5, 33, 70, fsky=0.78, lmax_t=2500, lmin_e=40, lmax_e=2000),
+            "white noise near Planck's, with the multipoles of arXiv:1502.01592",
+            "foregrounds, uneven noise, and E below l = 40, where the noise is far from white",
         ),
-        "the wide survey of CMB-S4's reference design, arXiv:1907.04473",
-        _GROUND_OMITS,
-    ),
-    "litebird": Preset(
-        _litebird(),
-        "LiteBIRD's bands from 78 to 195 GHz, arXiv:2202.02773",
-        "foreground residuals and 1/f noise",
-    ),
-}
+        "so-baseline": _preset(
+            _simons((71, 36, 8.0, 10, 22, 54), (48, 24, 5.4, 6.7, 15, 36)),
+            _SO_SOURCE,
+            _GROUND_OMITS,
+        ),
+        "so-goal": _preset(
+            _simons((52, 27, 5.8, 6.3, 15, 37), (35, 18, 3.9, 4.2, 10, 25)),
+            _SO_SOURCE,
+            _GROUND_OMITS,
+        ),
+        "cmb-s4": _preset(
+            _ground(
+                noise_t=(21.8, 12.4, 2.0, 2.0, 6.9, 16.7),
+                noise_e=(30.8, 17.6, 2.9, 2.8, 9.8, 23.6),
+                knee_t=(471, 428, 2154, 4364, 7334, 7308),
+                fsky=0.6,
+            ),
+            "the wide survey of CMB-S4's reference design, arXiv:1907.04473",
+            _GROUND_OMITS,
+        ),
+        "litebird": _preset(
+            _litebird(),
+            "LiteBIRD's bands from 78 to 195 GHz, arXiv:2202.02773",
+            "foreground residuals and 1/f noise",
+        ),
+    }

@@ -7,31 +7,32 @@ from pathlib import Path
 from typing import Any
 
 from bispec_plugins.analysis.experiments.experiment import NO_NOISE, Experiment
-from bispec_plugins.analysis.experiments.presets import PRESETS
-from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.errors import InputError, PluginError, unknown_name
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.readings import known_options, understood
 from bispec_plugins.files.text import literal
 from bispec_plugins.files.yaml_text import parse_yaml
+from bispec_plugins.framework.registry import registry
+from bispec_plugins.notes import inherit
 from bispec_plugins.numerics.triples import check_lmax
 
 _SUFFIXES = (".yaml", ".yml")
-_SETTINGS = [field.name for field in dataclasses.fields(Experiment) if field.name != "reading"]
+_SETTINGS = [field.name for field in dataclasses.fields(Experiment) if field.compare]
 
 
 def resolve_experiments(source: Any) -> list[Experiment]:
     """Return the experiments of a list, of text such as "so-baseline+planck", or of one source."""
     if source is None:
-        return [PRESETS["cosmic-variance"].experiment]
+        return [Experiment()]
     if isinstance(source, Experiment):
-        return [source]
+        return [inherit(source)]
     if isinstance(source, list | tuple):
         if not source:
             raise InputError("Give at least one experiment.")
         return [experiment for item in source for experiment in resolve_experiments(item)]
     if not isinstance(source, str | os.PathLike):
-        raise unknown_name("experiment", source, PRESETS)
-    return [_named(name) for name in _names(os.fspath(source))]
+        raise unknown_name("experiment", source, _presets())
+    return [inherit(_named(name)) for name in _names(os.fspath(source))]
 
 
 def resolve_experiment(source: Any) -> Experiment:
@@ -82,9 +83,9 @@ def read_experiment(path: PathLike) -> Experiment:
     document = _tidied(parse_yaml(path), path)
     settings = known_options(document, ["preset", *_SETTINGS], str(path))
     facts = [", ".join(settings)]
-    preset = str(settings.pop("preset", "cosmic-variance")).lower()
-    if preset not in PRESETS:
-        raise unknown_name(f"preset in {path}:", preset, PRESETS)
+    name = str(settings.pop("preset", "cosmic-variance"))
+    if not (preset := _preset(name)):
+        raise unknown_name(f"preset in {path}:", name, _presets())
     for key in settings.keys() & {"beam", "noise"}:
         names = settings[key] if isinstance(settings[key], list) else [settings[key]]
         if not all(isinstance(name, str) for name in names) or (key == "beam" and len(names) != 1):
@@ -92,7 +93,7 @@ def read_experiment(path: PathLike) -> Experiment:
         files = [str(path.parent / Path(name).expanduser()) for name in names]
         settings[key] = files if key == "noise" else files[0]
     try:
-        experiment = changed(PRESETS[preset].experiment, **settings)
+        experiment = changed(preset, **settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return dataclasses.replace(experiment, reading=understood(path, "an experiment", facts))
@@ -118,15 +119,28 @@ def _names(text: str) -> list[str]:
     for part in text.split("+"):
         pending.append(part)
         name = "+".join(pending).strip()
-        if name.lower() in PRESETS or name.lower().endswith(_SUFFIXES):
+        if registry().named("experiment", name) or name.lower().endswith(_SUFFIXES):
             names.append(name)
             pending = []
     return names + ["+".join(pending)] * bool(pending)
 
 
 def _named(name: str) -> Experiment:
-    if name.lower() in PRESETS:
-        return PRESETS[name.lower()].experiment
+    if preset := _preset(name):
+        return preset
     if name.lower().endswith(_SUFFIXES):
         return read_experiment(name)
-    raise unknown_name("experiment", name, PRESETS, " A .yaml file serves too.")
+    raise unknown_name("experiment", name, _presets(), " A .yaml file serves too.")
+
+
+def _preset(name: str) -> Experiment | None:
+    if not (plugin := registry().named("experiment", name)):
+        return None
+    made = plugin.target() if callable(plugin.target) else plugin.target
+    if not isinstance(made, Experiment):
+        raise PluginError(f"The experiment {name!r} of {plugin.package} must be an Experiment.")
+    return made
+
+
+def _presets() -> list[str]:
+    return [plugin.name for plugin in registry().listing() if plugin.kind == "experiment"]

@@ -14,9 +14,9 @@ from bispec_plugins.analysis.experiments.experiment import (
 )
 from bispec_plugins.analysis.experiments.sources import resolve_experiments
 from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.errors import InputError, warn
 from bispec_plugins.files.readings import readings_of
-from bispec_plugins.numerics.triples import check_fields
 
 
 class Patch(NamedTuple):
@@ -34,13 +34,13 @@ class Survey:
     """Experiments whose skies are nested: each lies inside every wider one."""
 
     experiments: list[Experiment]
-    fields: str
+    fields: Fields
     lmax: int
 
     @classmethod
     def of(cls, source: Any, lmax: int, fields: str) -> "Survey":
         """Resolve the user's arguments. lmax is lowered to the most that any experiment sees."""
-        experiments, fields = resolve_experiments(source), check_fields(fields)
+        experiments, fields = resolve_experiments(source), Fields(fields)
         # An experiment may have nothing to add below this lmax, but one of them must.
         seeing = [e for e in experiments if e.sees(lmax, fields)] or experiments
         top = max(e.last_multipole(lmax, fields) for e in seeing)

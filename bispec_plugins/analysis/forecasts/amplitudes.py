@@ -1,43 +1,48 @@
 """Fisher forecasts of f_NL."""
 
-import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from bispec_plugins.analysis.experiments.survey import Survey
 from bispec_plugins.analysis.forecasts.lensing_variance import added_variance
 from bispec_plugins.analysis.modes.bispectra import AnyModes
-from bispec_plugins.analysis.modes.fisher import check_distinct, check_visible, fisher_by_lmax
+from bispec_plugins.analysis.modes.fisher import (
+    check_distinct,
+    check_visible,
+    degeneracy,
+    fisher_by_lmax,
+)
 from bispec_plugins.analysis.theory import (
     LENSING,
     Methods,
     Template,
     Theory,
+    amplitude_label,
     templates_of,
     units_note,
 )
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.cosmology.spectra import spectra_of
-from bispec_plugins.errors import InputError, warn
-from bispec_plugins.files.atomic import PathLike, write_text
+from bispec_plugins.errors import warn
 from bispec_plugins.files.readings import readings_of
-from bispec_plugins.files.reports import Section, Shown, Table, drawn
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.notes import noted
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import COLOURS, Figure, as_label, new_figure, shown
+from bispec_plugins.results.tables import Section, Table
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
 NOTABLE_EXCESS = 0.1
 """A forecast says that it is optimistic if lensing would raise an error by this share."""
+_NOTHING_SEEN = 1e100
+"""A forecast's sigma is above this at an lmax that leaves no triple."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast(Shown):
+class Forecast(Result):
     """What an experiment can measure. Arrays are in the order of `shapes`."""
 
     shapes: list[str]
@@ -51,10 +56,26 @@ class Forecast(Shown):
     lensing_excess: Array | None = None
     """The share by which lensing's variance would raise each `sigma`, which leaves it out."""
 
+    versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
+
+    kind = "forecast"
+    columns = Values(
+        "shapes fisher correlation lmax_values sigma_by_lmax lensing_excess lensing_note note",
+        sigma="sigma",
+        sigma_marginalised="marginalised",
+        lensing_bias="lensing bias",
+        sigma_lensed="sigma, lensed",
+    )
+
     @property
     def sigma_lensed(self) -> Array:
         """sigma(f_NL) for each shape alone, with the variance that lensing adds."""
         return self.sigma if self.lensing_excess is None else self.sigma * (1 + self.lensing_excess)
+
+    @property
+    def note(self) -> str | None:
+        """A sentence if the shapes are degenerate."""
+        return degeneracy(self.fisher, self.shapes)
 
     @property
     def lensing_note(self) -> str | None:
@@ -84,43 +105,14 @@ class Forecast(Shown):
         check_distinct(self.fisher, self.shapes)
         return np.asarray(self.sigma * np.sqrt(np.diag(np.linalg.inv(self.correlation))))
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data. `sigma_marginalised` is None for degenerate shapes."""
-        marginalised, note = self._marginalised_or_note()
-        arrays = ("fisher", "sigma", "correlation", "lensing_bias", "lmax_values", "sigma_by_lmax")
-        return {
-            "format": "bispec-plugins forecast",
-            "format_version": FORMAT_VERSION,
-            "shapes": self.shapes,
-            **{name: getattr(self, name).tolist() for name in arrays},
-            "sigma_marginalised": marginalised,
-            "note": note,
-            "lensing_excess": None if self.lensing_excess is None else self.lensing_excess.tolist(),
-            "sigma_lensed": self.sigma_lensed.tolist(),
-            "lensing_note": self.lensing_note,
-            "inputs": self.inputs,
-            "versions": package_versions(),
-        }
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write `as_dict()` as JSON."""
-        write_text(path, json.dumps(self.as_dict(), indent=1), overwrite=overwrite)
-
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of sigma against lmax, and of the correlations."""
-        return drawn("plot_forecast", self)
+        return shown(plot_forecast(self))
 
     def _sections(self) -> list[Section]:
-        marginalised, note = self._marginalised_or_note()
-        errors = {
-            "sigma": self.sigma,
-            "marginalised": marginalised,
-            "lensing bias": self.lensing_bias,
-            "sigma, lensed": self.sigma_lensed,
-        }
         some = np.unique(np.linspace(0, len(self.lmax_values) - 1, 6).round().astype(int))
         tables = [
-            Table("shape", self.shapes, errors.items()),
+            self._table("shape", self.shapes),
             Table("correlation", self.shapes, zip(self.shapes, self.correlation)),
             Table(
                 "sigma at lmax",
@@ -128,15 +120,13 @@ class Forecast(Shown):
                 zip(self.shapes, self.sigma_by_lmax[some].T),
             ),
         ]
-        return [*tables, units_note(self.shapes), note, self.lensing_note]
+        return [*tables, units_note(self.shapes)]
 
-    def _marginalised_or_note(self) -> tuple[list[float] | None, str | None]:
-        try:
-            return self.sigma_marginalised.tolist(), None
-        except InputError as error:
-            return None, str(error)
+    def _remarks(self) -> list[str | None]:
+        return [self.note, self.lensing_note]
 
 
+@noted
 def forecast(
     shapes: Any,
     lmax: int = 2000,
@@ -163,8 +153,8 @@ def forecast(
     templates, names = templates_of(shapes)
     methods = Methods.of(provider, integrator, backend, rtol, progress)
     (result,) = forecast_each([survey], templates, names, cosmology, spectra, methods)
-    if (note := result._marginalised_or_note()[1]) and methods.backend.is_root:
-        warn(note)
+    if result.note and methods.backend.is_root:
+        warn(result.note)
     return result
 
 
@@ -181,14 +171,20 @@ def forecast_each(
     theory = Theory.of(cosmology, lmax, surveys[0].fields, methods, spectra=spectra)
     for survey in surveys:  # a bad table is refused before the work
         survey.patches(theory.spectra.signal)
-    files = readings_of(*templates, theory.cosmology, spectra)
+    shared = theory.describe(templates) | {
+        "files": readings_of(*templates, theory.cosmology, spectra)
+    }
     with theory.backend.guard():
         bispectra = [theory.modes(template) for template in templates]
-        return [_forecast(survey, bispectra, names, theory, files) for survey in surveys]
+        return [_forecast(survey, bispectra, names, theory, shared) for survey in surveys]
 
 
 def _forecast(
-    survey: Survey, bispectra: list[AnyModes], names: list[str], theory: Theory, files: list[str]
+    survey: Survey,
+    bispectra: list[AnyModes],
+    names: list[str],
+    theory: Theory,
+    shared: dict[str, Any],
 ) -> Forecast:
     lmax, with_lensing = survey.lmax, [*bispectra, theory.modes(LENSING)]
     matrices = np.zeros((lmax + 1, len(with_lensing), len(with_lensing)))
@@ -202,16 +198,51 @@ def _forecast(
     check_visible(fisher, names)
     first_top = min(lmax, max(20, 2 * survey.lmin))
     tops = np.unique(np.geomspace(first_top, lmax, 40).round()).astype(np.int64)
-    inputs = {
-        "lmax": lmax,
-        "fields": survey.fields,
-        "rtol": theory.methods.rtol,
-        "experiment": survey.describe(),
-        "cosmology": theory.cosmology.as_dict(),
-        "files": files + survey.readings(),
-    }
+    inputs = {"lmax": lmax, "fields": str(survey.fields), "experiment": survey.describe(), **shared}
+    inputs["files"] = shared["files"] + survey.readings()
     information = np.diagonal(matrices[tops, :-1, :-1], axis1=1, axis2=2)
     sigma_by_lmax = np.maximum(information, 1e-300) ** -0.5
     lensing_bias = matrices[-1, -1, :-1] / np.diag(fisher)
     excess = np.sqrt(1 + from_lensing / np.diag(fisher)) - 1
     return Forecast(names, fisher, lensing_bias, tops, sigma_by_lmax, inputs, excess)
+
+
+def plot_forecast(forecast: Forecast) -> Figure:
+    """Return a figure of sigma(f_NL) against lmax, beside the correlations between the shapes."""
+    figure = new_figure(11, 4.4)
+    curves, matrix = figure.subplots(1, 2, width_ratios=(1.3, 1))
+    errors = [amplitude_label(name, error=True) for name in forecast.shapes]
+    is_mixed = len(set(errors)) > 1
+    for name, error, sigma in zip(forecast.shapes, errors, forecast.sigma_by_lmax.T):
+        draw_sigma(
+            curves,
+            forecast.lmax_values,
+            sigma,
+            f"{as_label(name)}: {error}" if is_mixed else as_label(name),
+        )
+    curves.set_ylabel("the error, as the legend says" if is_mixed else errors[0])
+    curves.set_title(forecast.inputs["fields"])
+    curves.legend()
+    matrix.imshow(forecast.correlation, cmap=COLOURS, vmin=-1, vmax=1)
+    for (i, j), value in np.ndenumerate(forecast.correlation):
+        colour = "white" if abs(value) > 0.6 else "black"
+        matrix.text(j, i, f"{value:.2f}", ha="center", va="center", color=colour)
+    places, names = range(len(forecast.shapes)), list(map(as_label, forecast.shapes))
+    matrix.set_xticks(places, names, rotation=30, ha="right")
+    matrix.set_yticks(places, names)
+    matrix.set_title("correlation")
+    return figure
+
+
+def draw_sigma(axes: Any, lmax: IntArray, sigma: Array, label: str) -> None:
+    """Add a curve, on logarithmic axes with few enough numbers that none overprint."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+    seen = sigma < _NOTHING_SEEN
+    axes.loglog(lmax[seen], sigma[seen], label=label, marker="." if seen.sum() < 3 else None)
+    axes.set_xlabel(r"$\ell_\mathrm{max}$")
+    low, high = axes.get_xlim()
+    steps = (1,) if high > 300 * low else (1, 3) if high > 30 * low else (1, 2, 5)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps) if high > 5 * low else MaxNLocator(4))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())

@@ -1,50 +1,57 @@
 """One forecast for each of several experiments."""
 
-import json
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 from bispec_plugins.analysis.experiments.survey import Survey
-from bispec_plugins.analysis.forecasts.amplitudes import Forecast, forecast_each
-from bispec_plugins.analysis.theory import Methods, templates_of, units_note
+from bispec_plugins.analysis.forecasts.amplitudes import Forecast, draw_sigma, forecast_each
+from bispec_plugins.analysis.theory import Methods, amplitude_label, templates_of, units_note
 from bispec_plugins.errors import InputError
-from bispec_plugins.files.atomic import PathLike, write_text
-from bispec_plugins.files.reports import Section, Shown, Table, drawn
+from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.notes import distinct, noted
+from bispec_plugins.results.base import Result
+from bispec_plugins.results.figures import Figure, as_label, new_panels, shown
+from bispec_plugins.results.tables import Section, Table
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
-
-
-class Comparison(Shown, dict[str, Forecast]):
+class Comparison(dict[str, Forecast], Result):
     """Forecasts of the same shapes, by the name of their experiment."""
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data."""
-        return {
-            "format": "bispec-plugins comparison",
-            "format_version": FORMAT_VERSION,
-            "forecasts": {name: forecast.as_dict() for name, forecast in self.items()},
-        }
+    kind = "comparison"
+    __repr__ = Result.__repr__
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write `as_dict()` as JSON."""
-        write_text(path, json.dumps(self.as_dict(), indent=1), overwrite=overwrite)
+    def __init__(self, *forecasts: Any, **named: Forecast) -> None:
+        super().__init__(*forecasts, **named)
+        notes = [
+            f"{name}: {note}" if note == f.lensing_note else note
+            for name, f in self.items()
+            for note in f.notes
+        ]
+        object.__setattr__(self, "notes", distinct(notes))
+        object.__setattr__(self, "citations", distinct(*(f.citations for f in self.values())))
+        inputs = {key: value for f in self.values() for key, value in f.inputs.items()}
+        self.inputs, self.versions = inputs | {"experiment": list(self)}, package_versions()
 
-    def plot(self) -> "Figure":
+    def with_notes(self, notes: Iterable[str], citations: Iterable[str] = ()) -> Self:
+        more = list(notes), list(citations)
+        return type(self)({name: f.with_notes(*more) for name, f in self.items()})
+
+    def plot(self) -> Figure:
         """Return a figure of sigma against lmax, with a curve for each experiment."""
-        return drawn("plot_comparison", self)
+        return shown(plot_comparison(self))
+
+    def _values(self) -> dict[str, Any]:
+        return {"forecasts": {name: forecast.as_dict() for name, forecast in self.items()}}
 
     def _sections(self) -> list[Section]:
         shapes = next(iter(self.values())).shapes
         sigma = Table("sigma", shapes, [(name, f.sigma) for name, f in self.items()])
-        notes = [f"{name}: {f.lensing_note}" for name, f in self.items() if f.lensing_note]
-        return [sigma, units_note(shapes), *notes]
+        return [sigma, units_note(shapes)]
 
 
+@noted
 def compare_experiments(
     shapes: Any,
     experiments: Any,
@@ -81,3 +88,17 @@ def _label(source: Any, place: int) -> str:
     if isinstance(source, list | tuple):
         return "+".join(_label(part, place) for part in source)
     return os.fspath(source) if isinstance(source, str | os.PathLike) else f"experiment {place}"
+
+
+def plot_comparison(comparison: Comparison) -> Figure:
+    """Return sigma against lmax, with a panel for each shape and a curve for each experiment."""
+    first = next(iter(comparison.values()))
+    figure, grid = new_panels(len(first.shapes), 3.6, 3.8, (2.5, 0))
+    for place, shape in enumerate(first.shapes):
+        axes = figure.add_subplot(grid[place])
+        for name, forecast in comparison.items():
+            draw_sigma(axes, forecast.lmax_values, forecast.sigma_by_lmax[:, place], as_label(name))
+        axes.set_ylabel(amplitude_label(shape, error=True))
+        axes.set_title(f"{shape}, {first.inputs['fields']}", parse_math=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
+    return figure

@@ -19,6 +19,7 @@ from bispec_plugins.analysis.experiments.survey import Patch
 from bispec_plugins.analysis.modes.bispectra import AnyModes, lensing_modes
 from bispec_plugins.analysis.modes.fisher import FisherRows
 from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.spectra import Spectra
 
 _LONGEST = 500
@@ -44,7 +45,7 @@ def added_variance(bispectra: Sequence[AnyModes], spectra: Spectra, patch: Patch
     responses = [
         lensing_modes(
             dataclasses.replace(spectra.up_to(lmax), potential=column),
-            "TE"[:count],
+            Fields.first(count),
             lens_first=True,
         )
         for column in np.moveaxis(np.linalg.pinv(weights, rcond=0), 2, 0)

@@ -1,30 +1,35 @@
 """Fisher forecasts of a model's parameters, about a fiducial f_NL."""
 
-import json
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bispec_plugins.analysis.experiments.survey import Survey
 from bispec_plugins.analysis.forecasts.amplitudes import forecast_each
 from bispec_plugins.analysis.modes.fisher import check_distinct
-from bispec_plugins.analysis.theory import LENSING, Methods, templates_of, units_note
+from bispec_plugins.analysis.theory import (
+    LENSING,
+    POINT_SOURCES,
+    Methods,
+    amplitude_label,
+    templates_of,
+    units_note,
+)
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError, unknown_name
-from bispec_plugins.files.atomic import PathLike, write_text
-from bispec_plugins.files.reports import Section, Shown, Table, drawn
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.notes import noted
 from bispec_plugins.primordial.shape import Shape, linear_combination
 from bispec_plugins.primordial.triangles import sample_triangles
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import Figure, as_label, new_figure, shown
+from bispec_plugins.results.tables import Section, Table
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
 CLEAR_DETECTION = 5
 """Below this many sigma in f_NL, best fits do not follow the Fisher ellipses."""
 _CHANGE = 0.003
@@ -32,10 +37,14 @@ _CHANGE = 0.003
 _LONGEST_STEP = 0.01
 """As a share of the parameter, or of 1 if the parameter is 0."""
 _ROUNDING = 1e-12
+_LEVELS = {0.954: 0.25, 0.683: 0.6}
+"""The probability inside each ellipse, and its opacity."""
+_REACH = 3.5
+"""Half the width of a panel, in sigma."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParameterForecast(Shown):
+class ParameterForecast(Result):
     """Arrays are in the order of `names`: "fnl", the parameters, and any further amplitudes."""
 
     shape: str
@@ -45,6 +54,16 @@ class ParameterForecast(Shown):
     inputs: Mapping[str, Any]
     lensing_note: str | None = None
     """As that of a `Forecast`."""
+
+    versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
+
+    kind = "parameter forecast"
+    columns = Values(
+        "shape names fisher covariance correlation note lensing_note",
+        fiducial="fiducial",
+        sigma="marginalised",
+        sigma_conditional="others known",
+    )
 
     @property
     def covariance(self) -> Array:
@@ -78,42 +97,19 @@ class ParameterForecast(Shown):
             "fits may scatter far more widely than these errors say."
         )
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data."""
-        arrays = ("fiducial", "fisher", "covariance", "sigma", "sigma_conditional", "correlation")
-        return {
-            "format": "bispec-plugins parameter forecast",
-            "format_version": FORMAT_VERSION,
-            "shape": self.shape,
-            "names": self.names,
-            **{name: getattr(self, name).tolist() for name in arrays},
-            "note": self.note,
-            "lensing_note": self.lensing_note,
-            "inputs": self.inputs,
-            "versions": package_versions(),
-        }
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write `as_dict()` as JSON."""
-        write_text(path, json.dumps(self.as_dict(), indent=1), overwrite=overwrite)
-
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of the 68% and 95% ellipses of each pair of parameters."""
-        return drawn("plot_ellipses", self)
+        return shown(plot_ellipses(self))
+
+    def _remarks(self) -> list[str | None]:
+        return [self.note, self.lensing_note]
 
     def _sections(self) -> list[Section]:
-        errors = {
-            "fiducial": self.fiducial,
-            "marginalised": self.sigma,
-            "others known": self.sigma_conditional,
-        }
-        tables = [
-            Table("parameter", self.names, errors.items()),
-            Table("correlation", self.names, zip(self.names, self.correlation)),
-        ]
-        return [*tables, units_note(self.names), self.note, self.lensing_note]
+        correlation = Table("correlation", self.names, zip(self.names, self.correlation))
+        return [self._table("parameter", self.names), correlation, units_note(self.names)]
 
 
+@noted
 def forecast_parameters(
     shape: Any,
     fnl: float,
@@ -184,7 +180,9 @@ def derivative(shape: Shape, name: str) -> Shape:
         (weight / step, shape.with_parameters(**{name: centre + place * step}))
         for place, weight in stencil.items()
     ]
-    return linear_combination(*terms).renamed(f"d {shape.name} / d {name}")
+    # A solver errs alike at such close values, so its error is differentiated with S.
+    label = f"d {shape.name} / d {name}"
+    return dataclasses.replace(linear_combination(*terms), name=label, error=shape.error)
 
 
 def _linear_step(shape: Shape, name: str, step: float) -> float:
@@ -204,3 +202,38 @@ def _linear_step(shape: Shape, name: str, step: float) -> float:
             return step
         step /= 4
     raise InputError(f"{shape.label} jumps with {name}, so it has no derivative by it.")
+
+
+def plot_ellipses(forecast: ParameterForecast) -> Figure:
+    """Return the 68% and 95% ellipses of each pair of parameters, marginalised over the others."""
+    count = len(forecast.names) - 1
+    figure = new_figure(2.6 * count + 2, 2.4 * count + 1.6)
+    for row in range(1, count + 1):
+        for column in range(row):
+            axes = figure.add_subplot(count, count, (row - 1) * count + column + 1)
+            pair = [column, row]
+            _draw_ellipses(axes, forecast.fiducial[pair], forecast.covariance[np.ix_(pair, pair)])
+            axes.set(
+                xlabel=_parameter(forecast.names[column]), ylabel=_parameter(forecast.names[row])
+            )
+            axes.label_outer()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
+    figure.suptitle(forecast.shape, parse_math=False)
+    return figure
+
+
+def _parameter(name: str) -> str:
+    is_amplitude = name in ("fnl", LENSING, POINT_SOURCES)
+    return amplitude_label(name) if is_amplitude else as_label(name)
+
+
+def _draw_ellipses(axes: Any, centre: Array, covariance: Array) -> None:
+    angle = np.linspace(0, 2 * np.pi, 200)
+    outline = np.linalg.cholesky(covariance) @ [np.cos(angle), np.sin(angle)]
+    for probability, opacity in _LEVELS.items():
+        x, y = centre[:, None] + np.sqrt(-2 * np.log(1 - probability)) * outline
+        axes.fill(x, y, color="C0", alpha=opacity, label=f"{probability:.0%}")
+    axes.plot(*centre, "k+")
+    low, high = centre + _REACH * np.outer([-1, 1], np.sqrt(np.diag(covariance)))
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.locator_params(nbins=4)

@@ -1,24 +1,71 @@
 """Bispectra as sums of separable modes of l: b = sum c_abc f_a(l1) f_b(l2) f_c(l3)."""
 
-import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from bispec_plugins.cosmology.fields import Fields
+
+if TYPE_CHECKING:
+    from bispec_plugins.analysis.modes.bases import SplineModes
+
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import MomentCubes
-from bispec_plugins.bispectrum.result import Bispectrum
-from bispec_plugins.bispectrum.samples import MultipoleGrid
 from bispec_plugins.cosmology.spectra import Spectra
-from bispec_plugins.errors import InputError
-from bispec_plugins.numerics.cubes import sorted_cells, symmetrise, transform_cube
-from bispec_plugins.numerics.triples import (
-    allowed,
-    field_indices,
-    nearest_allowed,
-    stack_multipoles,
-)
+from bispec_plugins.numerics.cubes import symmetrise, transform_cube
+from bispec_plugins.numerics.triples import stack_multipoles
+
+Fill = Callable[[slice, slice, Array], None]
+"""Fills out[field1, l2, (field2, field3), l3] with the whitened b, for runs of l2 and of l3."""
+
+
+class SplineFit(NamedTuple):
+    """A bispectrum's coefficients on splines, with entry `a * n_fields + field`."""
+
+    smooth: Array
+    """Those that follow b from node to node."""
+    strip: Array | None = None
+    """Those of what is left in squeezed triples, with the first axis for the smallest multipole."""
+
+    @property
+    def coefficients(self) -> Array:
+        return self.smooth if self.strip is None else symmetrise(self.smooth + self.strip)
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.smooth.nbytes
+
+
+class AnyModes(Protocol):
+    """A bispectrum in muK^3, in whatever form: all that an analysis may ask of it."""
+
+    @property
+    def nodes(self) -> IntArray | None:
+        """Multipoles whose spacing shows how fast b varies, if it is interpolated."""
+
+    @property
+    def splines(self) -> "Modes | None":
+        """The bispectrum itself, if it is a spline over the whole cube of multipoles."""
+
+    def on_cube(self, ells: IntArray) -> Array:
+        """Return b on the cube of `ells`, with entry `i * n_fields + field` for `ells[i]`."""
+
+    def rows(self, whitening: Array) -> Callable[[int], Fill]:
+        """Return what gives the `Fill` of each l1."""
+
+    def tapered(self, taper: Array) -> "AnyModes":
+        """Return b t(l1) t(l2) t(l3), for t from l = 0."""
+
+    def fitted(self, basis: "SplineModes") -> SplineFit:
+        """Return the least-squares coefficients, with b weighted by l(l+1) on each axis."""
+
+    def as_products(self, basis: "SplineModes") -> "Modes":
+        """Return b as a sum of products: as it is, or else fitted in this basis."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,33 +77,11 @@ class Modes:
     core: Array
     """Shape (n, n, n). It is symmetric but for rounding, which a fit can make large in a cell."""
     nodes: IntArray | None = None
-    """Multipoles whose spacing shows how fast b varies."""
-
-    @classmethod
-    def of(cls, b: Bispectrum, lmax: int, fields: str) -> "Modes | AngularModes":
-        """Return a computed bispectrum, whose splines in l are such modes already."""
-        b = b.unrestricted
-        if not isinstance(b.samples, MultipoleGrid) or b.lmax < lmax or fields not in b.fields:
-            held = f"up to l = {b.lmax}" if b.triples is None else "at listed triples"
-            raise InputError(
-                f"The bispectrum of {b.label} holds {b.fields} {held}, and all of {fields} up to "
-                f"l = {lmax} is needed. Compute that, or lower lmax."
-            )
-        cube, count = b.samples.b, len(fields)
-        if isinstance(cube, MomentCubes):
-            return AngularModes(cube, lmax, count)
-        size = len(cube.ells) * count
-        core = np.empty((size, size, size), cube.values.dtype)
-        for mix in itertools.product(range(count), repeat=3):
-            sorted_mix = cube.coefficients(tuple(sorted(mix)))
-            block = tuple(slice(field, None, count) for field in mix)
-            core[block] = sorted_mix.transpose(np.argsort(np.argsort(mix, kind="stable")))
-        return cls(for_each_field(cube.splines.dense(lmax), count), core, cube.ells)
 
     def __call__(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         """Return b, which is zero for forbidden triples. Arrays broadcast."""
         triples = stack_multipoles(l1, l2, l3, len(self.functions) - 1)
-        indices = field_indices(fields, "TE"[: self.functions.shape[1]])
+        indices = Fields.first(self.functions.shape[1]).indices(fields)
         rows = triples.reshape(-1, 3)
         values = np.zeros(len(rows))
         for ell in np.unique(rows[:, 0]):
@@ -64,47 +89,41 @@ class Modes:
             matrix = self.core @ self.functions[ell, indices[0]]
             second, third = (self.functions[rows[at, leg], indices[leg]] for leg in (1, 2))
             values[at] = np.sum(second @ matrix * third, axis=1)
-        return np.where(allowed(triples), values.reshape(triples.shape[:-1]), 0.0)[()]
-
-    def on_cube(self, ells: IntArray) -> Array:
-        """Return b on the cube of `ells`, with entry `i * n_fields + field` for `ells[i]`."""
-        return transform_cube(self.core, self.functions[ells].reshape(-1, len(self.core)))
-
-
-@dataclass(frozen=True, eq=False)
-class AngularModes:
-    """A bispectrum in muK^3 that turns with the angle. It is known on allowed triples only."""
-
-    cubes: MomentCubes
-    lmax: int
-    n_fields: int
+        return np.where(Fields.allows(triples, fields), values.reshape(triples.shape[:-1]), 0.0)[()]
 
     @property
-    def nodes(self) -> IntArray:
-        """Multipoles whose spacing shows how fast b varies, apart from that turning."""
-        return self.cubes.ells
-
-    def at(self, triples: IntArray) -> Array:
-        """Return b at allowed triples, with shape (triples, fields, fields, fields)."""
-        mixes = itertools.product(range(self.n_fields), repeat=3)
-        values = np.column_stack([self.cubes(triples, mix) for mix in mixes])
-        return values.reshape(-1, *[self.n_fields] * 3)
+    def splines(self) -> "Modes | None":
+        return None if self.nodes is None else self
 
     def on_cube(self, ells: IntArray) -> Array:
-        """Return the cube of `Modes.on_cube`. Forbidden triples borrow from the nearest allowed."""
-        size, count = len(ells), self.n_fields
-        cells = np.transpose(sorted_cells(size))[:, ::-1]
-        triples = np.minimum(ells[cells], self.lmax)
-        near = nearest_allowed(triples)
-        trend = np.prod(near * (near + 1.0) / (triples * (triples + 1.0)), axis=1)
-        values = self.at(near) * trend[:, None, None, None]
-        cube = np.empty((size, size, size, count, count, count))
-        for order in itertools.permutations(range(3)):
-            cube[*cells.T[list(order)]] = values.transpose(0, *(1 + axis for axis in order))
-        return cube.transpose(0, 3, 1, 4, 2, 5).reshape([size * count] * 3)
+        return transform_cube(self.core, self.functions[ells].reshape(-1, len(self.core)))
 
+    def rows(self, whitening: Array) -> Callable[[int], Fill]:
+        f = whitening @ self.functions[: len(whitening)]
+        spans = _spans(f)
 
-AnyModes = Modes | AngularModes
+        def fill(matrix: Array, second: slice, third: slice, out: Array) -> None:
+            used2, used3 = _used(spans[second]), _used(spans[third])
+            left = _stacked(f[second, :, used2]) @ matrix[:, used2, used3]
+            right = _stacked(f[third, :, used3].swapaxes(0, 1))
+            np.matmul(_stacked(left), right.T, out=out.reshape(-1, len(right)))
+
+        def row(l1: int) -> Fill:
+            used1 = slice(*spans[l1])
+            return partial(fill, np.tensordot(f[l1, :, used1], self.core[used1], 1))
+
+        return row
+
+    def tapered(self, taper: Array) -> "Modes":
+        return replace(self, functions=self.functions * taper[:, None, None])
+
+    def fitted(self, basis: "SplineModes") -> SplineFit:
+        own = self.functions[: basis.lmax + 1].reshape(-1, len(self.core))
+        core = transform_cube(self.core, (basis.fit @ own).astype(self.core.dtype))
+        return SplineFit(symmetrise(core.astype(float)))
+
+    def as_products(self, basis: "SplineModes") -> "Modes":
+        return self
 
 
 def for_each_field(functions: Array, count: int) -> Array:
@@ -147,3 +166,18 @@ def lensing_modes(spectra: Spectra, fields: str, *, lens_first: bool = False) ->
         core[:4, 4 + 8 * z : 8 + 8 * z, 8 + 8 * z : 12 + 8 * z] = polynomial
     summed = core + core.transpose(0, 2, 1) if lens_first else 6 * symmetrise(core)
     return Modes(np.concatenate(functions, axis=2), summed)
+
+
+def _spans(functions: Array) -> IntArray:
+    """Return the first function that is not zero at each l, and one past the last: shape (l, 2)."""
+    present = np.asarray(functions.any(axis=1))
+    stops = present.shape[1] - np.argmax(present[:, ::-1], axis=1)
+    return np.column_stack([np.argmax(present, axis=1), stops])
+
+
+def _stacked(matrices: Array) -> Array:
+    return matrices.reshape(-1, matrices.shape[-1])
+
+
+def _used(spans: IntArray) -> slice:
+    return slice(spans[:, 0].min(), spans[:, 1].max())

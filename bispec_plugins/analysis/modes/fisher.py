@@ -5,11 +5,11 @@ enough to make it smooth, when it becomes a trapezoid rule. What is left is smoo
 summed through a spline, in pieces between the multipoles at which the weights step.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bispec_plugins.analysis.modes.bispectra import AngularModes, AnyModes, Modes
+from bispec_plugins.analysis.modes.bispectra import AnyModes
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.errors import InputError
 from bispec_plugins.framework.contracts import TaskRunner
@@ -28,10 +28,7 @@ class FisherRows:
 
     def __init__(self, bispectra: Sequence[AnyModes], whitening: Array) -> None:
         self.whitening, self.lmax = whitening, len(whitening) - 1
-        self._tabulators = [
-            _SeparableRows(b, whitening) if isinstance(b, Modes) else _AngularRows(b, whitening)
-            for b in bispectra
-        ]
+        self._tabulators = [b.rows(whitening) for b in bispectra]
         self._binomials = central_binomial(np.arange(3 * self.lmax // 2 + 2))
         self._nodes = [b.nodes for b in bispectra if b.nodes is not None]
         self._longest = 1 if _is_rough(whitening) else _LONGEST_STRIDE
@@ -101,67 +98,6 @@ def _blocks(l1: int, lmax: int, stride: int) -> Iterator[tuple[slice, slice]]:
                 yield slice(low, high + 1, step), slice(low + l1 % 2, min(high + l1, lmax) + 1, 2)
 
 
-Fill = Callable[[slice, slice, Array], None]
-"""Fills out[field1, l2, (field2, field3), l3] with the whitened b, for runs of l2 and of l3."""
-
-
-class _SeparableRows:
-    """Gives the `Fill` of each l1, by matrix products."""
-
-    def __init__(self, b: Modes, whitening: Array) -> None:
-        self.core = b.core
-        self.functions = whitening @ b.functions[: len(whitening)]
-        self.spans = _spans(self.functions)
-
-    def __call__(self, l1: int) -> Fill:
-        f, used1 = self.functions, slice(*self.spans[l1])
-        matrix = np.tensordot(f[l1, :, used1], self.core[used1], 1)
-
-        def fill(second: slice, third: slice, out: Array) -> None:
-            used2, used3 = _used(self.spans[second]), _used(self.spans[third])
-            left = _stacked(f[second, :, used2]) @ matrix[:, used2, used3]
-            right = _stacked(f[third, :, used3].swapaxes(0, 1))
-            np.matmul(_stacked(left), right.T, out=out.reshape(-1, len(right)))
-
-        return fill
-
-
-class _AngularRows:
-    """Gives the `Fill` of each l1, triple by triple. Only l2 <= l3 <= l1 + l2 is needed."""
-
-    def __init__(self, b: AngularModes, whitening: Array) -> None:
-        self.b, self.whitening = b, whitening
-
-    def __call__(self, l1: int) -> Fill:
-        ells, w = np.arange(len(self.whitening)), self.whitening
-
-        def fill(second: slice, third: slice, out: Array) -> None:
-            gap = ells[third] - ells[second, None]
-            i, j = np.nonzero((gap >= 0) & (gap <= l1))
-            l2, l3 = ells[second][i], ells[third][j]
-            values = self.b.at(np.column_stack([np.full_like(l2, l1), l2, l3]))
-            values = np.einsum("ax,nxyz->nayz", w[l1], values)
-            values = w[l2, None] @ values @ w[l3, None].swapaxes(2, 3)
-            out[:, i, :, j] = values.reshape(len(i), len(out), -1)
-
-        return fill
-
-
-def _spans(functions: Array) -> IntArray:
-    """Return the first function that is not zero at each l, and one past the last: shape (l, 2)."""
-    present = np.asarray(functions.any(axis=1))
-    stops = present.shape[1] - np.argmax(present[:, ::-1], axis=1)
-    return np.column_stack([np.argmax(present, axis=1), stops])
-
-
-def _stacked(matrices: Array) -> Array:
-    return matrices.reshape(-1, matrices.shape[-1])
-
-
-def _used(spans: IntArray) -> slice:
-    return slice(spans[:, 0].min(), spans[:, 1].max())
-
-
 @kernel
 def _accumulate(
     values: Array, l1: int, low: int, stride: int, binomials: Array, out: Array
@@ -225,17 +161,23 @@ def _sum_rule(ells: IntArray, smooth: IntArray) -> tuple[IntArray, Array]:
     return nodes, (1 / ells) @ spline(np.log(ells)) @ spline.fit * nodes
 
 
-def check_distinct(fisher: Array, names: Sequence[str], what: str = "shapes") -> None:
-    """Refuse shapes whose amplitudes cannot be fitted together, and name them."""
-    scale = np.sqrt(np.diag(fisher))
+def degeneracy(fisher: Array, names: Sequence[str], what: str = "shapes") -> str | None:
+    """Return a sentence that names the shapes whose amplitudes cannot be fitted together."""
+    scale = np.maximum(np.sqrt(np.diag(fisher)), 1e-150)
     values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
-    if values[0] < 1e-5:  # the square of the accuracy of b
-        share = np.linalg.norm(vectors[:, values < 1e-5], axis=1)
-        involved = ", ".join(name for name, part in zip(names, share) if part > 0.01)
-        raise InputError(
+    share = np.linalg.norm(vectors[:, values < 1e-5], axis=1)  # the square of the accuracy of b
+    if involved := ", ".join(name for name, part in zip(names, share) if part > 0.01):
+        return (
             f"The {what} {involved} are degenerate: one is a combination of the others, as far "
             "as the CMB can tell, so they have no joint fit. Leave one of them out."
         )
+    return None
+
+
+def check_distinct(fisher: Array, names: Sequence[str], what: str = "shapes") -> None:
+    """Refuse shapes that have a `degeneracy`."""
+    if problem := degeneracy(fisher, names, what):
+        raise InputError(problem)
 
 
 def check_visible(fisher: Array, names: Sequence[str]) -> None:
@@ -243,3 +185,9 @@ def check_visible(fisher: Array, names: Sequence[str]) -> None:
     for name, information in zip(names, np.diag(fisher)):
         if not information > 0:
             raise InputError(f"The bispectrum of {name} is zero over these multipoles.")
+
+
+def squared_cosines(fisher: Array, count: int = 1) -> Array:
+    """Return the share of each of `count` bispectra that the one `count` places later keeps."""
+    exact, rebuilt = np.split(np.diag(fisher)[: 2 * count], 2)
+    return np.asarray(np.diag(fisher, count)[:count] ** 2 / np.maximum(exact * rebuilt, 1e-300))

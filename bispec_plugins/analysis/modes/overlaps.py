@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bispec_plugins.analysis.experiments.experiment import lowest_multipole
 from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
 from bispec_plugins.analysis.modes.fisher import fisher_by_lmax, smooth_nodes
 from bispec_plugins.arrays import Array, IntArray
@@ -31,9 +32,9 @@ def fisher_matrix(bispectra: Sequence[AnyModes], whitening: Array, runner: TaskR
     Where b_i C^-1 C^-1 C^-1 b_j is smooth on the cube of l, its values at some nodes are enough.
     """
     lmax, count = len(whitening) - 1, whitening.shape[1]
-    lmin = int(whitening.any(axis=(1, 2)).argmax())
+    lmin = lowest_multipole(whitening)
     nodes = smooth_nodes(lmin, lmax, bispectra, per_efold=6, spacing=0.9)
-    smooth = [b for b in bispectra if isinstance(b, Modes) and b.nodes is not None]
+    smooth = [b.splines for b in bispectra if b.splines]
     if (
         len(smooth) < len(bispectra)
         or len(nodes) * count > _MAX_COLUMNS

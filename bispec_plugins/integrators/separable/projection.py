@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.cosmology.transfer import transfer_identity
 from bispec_plugins.errors import ResolutionError
-from bispec_plugins.files.digest import digest
+from bispec_plugins.files.identity import identity
 from bispec_plugins.framework.contracts import Job
 from bispec_plugins.framework.runner import reused
 from bispec_plugins.integrators.separable.contraction import contract
@@ -46,11 +47,11 @@ class RadialProjector:
 
     @cached_property
     def _transfer_key(self) -> str:
-        return digest(self.job.transfer)
+        return transfer_identity(self.job.transfer)
 
     def key(self, *parts: Any) -> str:
         """Return the key of something that depends on `parts` and on the transfer functions."""
-        return digest(self._transfer_key, *parts)
+        return identity(self._transfer_key, *parts)
 
     def filters(
         self, band: BandedFunctions, ells: IntArray, grid: RadialGrid, carrier: float = 0

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import resolve_cosmology
 from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.engine.computation import transfer_functions
@@ -28,7 +29,7 @@ from bispec_plugins.integrators.triangle.integrand import (
 )
 from bispec_plugins.integrators.triangle.scaling import scale_rule
 from bispec_plugins.numerics.quadrature import end_taper
-from bispec_plugins.numerics.triples import allowed, as_triples, field_indices
+from bispec_plugins.numerics.triples import allowed, as_triples
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.primordial.triangles import local_template
@@ -147,7 +148,7 @@ class TriangleKernel:
 
 
 def _legs(triple: list[int], fields: str, held: str) -> Legs:
-    one, two, three = zip(triple, field_indices(fields, held))
+    one, two, three = zip(triple, Fields(held).indices(fields))
     return one, two, three
 
 

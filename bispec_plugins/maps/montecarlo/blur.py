@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
+from bispec_plugins.analysis.modes.bispectra import AnyModes
 from bispec_plugins.arrays import Array, BoolArray
 from bispec_plugins.maps.sphere import harmonics
 
@@ -50,18 +50,18 @@ class Blur:
         What is blurred is its signal to noise. A bispectrum that is not a spline in l, as is one
         that turns with the angle, has no values beyond the triangle to blur, and stays as it is.
         """
-        if not isinstance(b, Modes) or b.nodes is None:
+        if not (splines := b.splines):
             return b
         ell = np.arange(len(whitening))[:, None, None]
         weight = np.linalg.norm(whitening, axis=1)[..., None]
         mixes = (weight > 0) * ell**2 / (ell**2 + _RESTORED**2)
-        functions = b.functions[: len(whitening)]
+        functions = splines.functions[: len(whitening)]
         arriving = self._convolved(mixes * weight * functions) / np.where(weight > 0, weight, 1)
         leaving = self._convolved(mixes) * functions
         change = self.mixing / 2 * mixes * (arriving - leaving)
         in_smaller_holes = 2 * (self.kernel.sum() - np.cumsum(self.kernel))[:, None, None]
         change += self.restoring * in_smaller_holes * functions
-        return dataclasses.replace(b, functions=functions + change)
+        return dataclasses.replace(splines, functions=functions + change)
 
     def _convolved(self, values: Array) -> Array:
         """Return sum_l' kernel(|l - l'|) values(l'), along the first axis."""

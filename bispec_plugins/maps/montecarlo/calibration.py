@@ -1,6 +1,5 @@
 """How much of a bispectrum survives a mask: not fsky of it, for some is lost along every edge."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +9,6 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.files import hdf5
 from bispec_plugins.maps.montecarlo.blur import Blur
 from bispec_plugins.numerics.cubes import pack_symmetric, unpack_symmetric
-
-log = logging.getLogger(__name__)
 
 TOLERATED_ERROR = 0.03
 _SPREAD_WITHOUT_BLUR = 0.07
@@ -37,14 +34,15 @@ class Calibration:
     spread: float = 0.0
     """By how much the response to a shape that is unlike every template may be off."""
 
-    def report_doubt(self) -> None:
-        """Warn if so few skies were simulated that it matters."""
-        if self.error > TOLERATED_ERROR:
-            log.warning(
-                "The mask's calibration leaves f_NL and its error uncertain by a common %.0f%%. "
-                "More simulations, more sky or a wider range of l lower that.",
-                100 * self.error,
-            )
+    @property
+    def doubt(self) -> str | None:
+        """A sentence, if so few skies were simulated that it matters."""
+        if self.error <= TOLERATED_ERROR:
+            return None
+        return (
+            "The mask's calibration leaves f_NL and its error uncertain by a common "
+            f"{self.error:.0%}. More simulations, more sky or a wider range of l lower that."
+        )
 
     def response(self, coefficients: Array, fisher: Array, overlaps: Array, gram: Array) -> Array:
         """Return the mean of sum a_abc M_abc / 6, for each a in `coefficients` and some skies b.
@@ -83,8 +81,7 @@ def read_calibration(file: Any) -> Calibration | None:
         return None
     group, facts = file["calibration"], file.attrs
     rows = [group[name][()] for name in ("templates", "excess")]
-    size = int(np.cbrt(6 * rows[0].shape[1]))  # n^3 < n (n+1) (n+2) < (n+1)^3
-    templates, excess = (np.array([unpack_symmetric(row, size) for row in own]) for own in rows)
+    templates, excess = (np.array([unpack_symmetric(row) for row in own]) for own in rows)
     return Calibration(
         float(facts["calibrated_fsky"]),
         templates,

@@ -17,7 +17,7 @@ import numpy as np
 from bispec_plugins.analysis.modes.bases import Basis
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.errors import InputError
-from bispec_plugins.files.digest import digest
+from bispec_plugins.files.identity import identity
 from bispec_plugins.framework.runner import Runner
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.sphere.rings import Rings
@@ -37,6 +37,8 @@ _TASKS = 8
 """For each group. Each returns a whole set of the products' a_lm, so they are few."""
 _MOST_CORRELATION = 0.3
 """Between simulations. A foreground that they share, in a cleaned map, gives far less."""
+MIN_SIMULATIONS = 8
+ENOUGH_SIMULATIONS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ def simulate_ensemble(
     for number, group in enumerate(groups):
         label = f"group {number + 1} of {len(groups)}"
         skies = _observe(observed, [sources[i] for i in group], runner, label)
-        digests.update(map(digest, skies))
+        digests.update(map(identity, skies))
         if len(digests) <= group[-1]:
             raise InputError("Some simulations are the same sky. Give each its own seed.")
         power += sum(harmonics.power(sky[:1])[:, 0] for sky in skies) / count

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bispec_plugins.analysis.modes.bases import Basis, SplineModes, spline_nodes
-from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
+from bispec_plugins.analysis.modes.bases import Basis, SplineModes, spline_basis
+from bispec_plugins.analysis.modes.bispectra import AnyModes
 from bispec_plugins.analysis.modes.overlaps import fisher_matrix
 from bispec_plugins.analysis.theory import Template, Theory, templates_of
 from bispec_plugins.arrays import Array
@@ -18,12 +18,13 @@ from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.maps.fitting import checked_shares
 from bispec_plugins.maps.montecarlo.blur import Blur
 from bispec_plugins.maps.montecarlo.calibration import TOLERATED_ERROR, Calibration
-from bispec_plugins.maps.montecarlo.simulations import ENOUGH_SIMULATIONS
+from bispec_plugins.maps.montecarlo.ensemble import ENOUGH_SIMULATIONS
 from bispec_plugins.maps.sky.observation import Observation
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.maps.statistic.quadratic import quadratic_term
 from bispec_plugins.maps.statistic.stacks import Stack, belts
+from bispec_plugins.maps.statistic.weighting import Weighting
 from bispec_plugins.numerics.cubes import orderings, pack_symmetric, sorted_cells, unpack_symmetric
 from bispec_plugins.numerics.triples import LMAX_LIMIT
 
@@ -36,7 +37,7 @@ _MOST_MIXING = 1.5
 
 
 def calibrate_mask(
-    seen: Observation,
+    weighting: Weighting,
     theory: Theory,
     basis: Basis,
     filters: Filters,
@@ -51,13 +52,13 @@ def calibrate_mask(
     The same sky stands on both sides of each difference, so its cosmic variance cancels.
     `shapes` are the user's own templates, beside the three that are always there.
     """
+    seen = weighting.seen
     # The mask also brings in the bispectrum from a little above lmax.
     top = min(len(seen.window) - 1, basis.lmax + 20 + basis.lmax // 20, LMAX_LIMIT)
     count = len(basis.fields)
-    signal = theory.spectra.signal[: top + 1, :count, :count]
+    signal = weighting.signal[: top + 1, :count, :count]
     window = seen.window[harmonics.degrees(top)].T
-    resolution = len(basis.nodes) if isinstance(basis, SplineModes) else None
-    splines = SplineModes(top, basis.fields, spline_nodes(top, basis.fields, resolution))
+    splines = spline_basis(top, basis.fields, len(basis.splines.nodes) if basis.is_local else None)
     bispectra = runner.backend.once(lambda: _templates(theory, splines, shapes))
     templates = np.array([basis.coefficients(b) for b in bispectra])
     if shapes:  # one that the basis cannot hold would spoil the calibration of all
@@ -79,7 +80,7 @@ def calibrate_mask(
             # About half a sigma: far above rounding, and still linear.
             amplitudes.append(0.3 / np.linalg.norm(harmonics.multiplied(term.whitening, addition)))
             skies.append((alm + amplitudes[-1] * addition).astype(np.complex64))
-        masked = [seen.to_alm((sky * window).astype(np.complex64), rough=True) for sky in skies]
+        masked = [weighting.alm((sky * window).astype(np.complex64), rough=True) for sky in skies]
         full = [harmonics.truncated(sky, basis.lmax) for sky in skies]
         cubes = _cubic_terms(Stack(masked + full, filters), basis).reshape(2, len(skies), -1)
         slopes = np.full((2, len(terms), cubes.shape[2]), np.nan)
@@ -96,14 +97,10 @@ def calibrate_mask(
         ratios, error = _ratios(np.array(samples), templates)
         if error < TOLERATED_ERROR:
             break
-    if error < 1:
-        slopes = np.nanmean(samples, axis=0)
-        calibration = _fitted(seen, filters, bispectra, templates, slopes, ratios, error)
-    else:
-        calibration = Calibration(seen.fsky, templates, np.zeros_like(templates), 1.0)
-    if runner.backend.is_root:
-        calibration.report_doubt()
-    return calibration
+    if error >= 1:
+        return Calibration(seen.fsky, templates, np.zeros_like(templates), 1.0)
+    slopes = np.nanmean(samples, axis=0)
+    return _fitted(seen, filters, bispectra, templates, slopes, ratios, error)
 
 
 def _templates(theory: Theory, splines: SplineModes, shapes: Sequence[Template]) -> list[AnyModes]:
@@ -115,10 +112,10 @@ def _templates(theory: Theory, splines: SplineModes, shapes: Sequence[Template])
     )
     wider = dataclasses.replace(theory, lmax=splines.lmax, methods=methods)
     equilateral, local = (wider.modes(resolve_shape(name)) for name in ("equilateral", "local"))
-    assert isinstance(equilateral, Modes)
+    smooth = equilateral.as_products(splines)
     period = 4 * max(np.diff(splines.nodes).max(), 4)  # which the splines hold well
     wave = np.cos(2 * math.pi * np.arange(splines.lmax + 1) / period)[:, None, None]
-    rippled = dataclasses.replace(equilateral, functions=wave * equilateral.functions)
+    rippled = dataclasses.replace(smooth, functions=wave * smooth.functions)
     return [equilateral, local, rippled, *map(wider.modes, shapes)]
 
 

@@ -10,20 +10,24 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError
+from bispec_plugins.errors import AccuracyWarning, InputError, warn
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike, check_writable
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.contracts import Backend
 from bispec_plugins.maps.montecarlo.calibration import Calibration, read_calibration
 from bispec_plugins.maps.montecarlo.ensemble import Ensemble
+from bispec_plugins.notes import Noted, distinct
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _TOLERANCE = 1e-3
 """Spectra from two machines or two versions of a code agree to this, and no result would notice."""
-_IMPLIES = {"mask": "variance", "simulations": "own simulations"}
+STAMPS, FILES = "own simulations", "own simulations' content"
+"""The user's simulations, by place and date for set-ups that hold no more, and by content."""
+ALL_SCALES = "values of the calibrated shapes on all scales"
+_IMPLIES = {"mask": "variance", "simulations": STAMPS}
 """If one of these differs, so does the other, through no fault of its own."""
 
 
@@ -38,22 +42,30 @@ class Conditions:
 
     def without(self, *, simulations: bool, seed: bool) -> "Conditions":
         """Return these without what the user left open, so that a stored set-up may settle it."""
-        open_ = ["simulations", "own simulations"] * simulations + ["seed"] * seed
+        open_ = ["simulations", STAMPS, FILES] * simulations + ["seed"] * seed
         open_ += ["calibrated shapes"] * (not self.facts["calibrated shapes"])
         return Conditions({k: v for k, v in self.facts.items() if k not in open_}, self.curves)
 
+    def by_stamp(self) -> "Conditions":
+        """Return those that every release records."""
+        facts = {name: value for name, value in self.facts.items() if name != FILES}
+        return Conditions(facts, {n: curve for n, curve in self.curves.items() if n != ALL_SCALES})
+
     def differences(self, stored: "Conditions") -> list[str]:
         """Return the names of those conditions that `stored` does not share."""
-        names = [name for name, value in self.facts.items() if stored.facts[name] != value]
+        own = self if FILES in stored.facts else self.by_stamp()
+        names = [name for name, value in own.facts.items() if stored.facts[name] != value]
+        if FILES in own.facts:
+            names = [STAMPS if name == FILES else name for name in names if name != STAMPS]
         if not {"lmax", "fields", "calibrated shapes"} & set(names):  # else the curves differ too
-            names += [n for n, own in self.curves.items() if not _agree(own, stored.curves[n])]
+            names += [n for n, curve in own.curves.items() if not _agree(curve, stored.curves[n])]
         implied = {_IMPLIES.get(name) for name in names}
         names = [name for name in names if name not in implied]
         return ["mask or missing pixels" if name == "mask" else name for name in names]
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
+class Setup(Noted):
     """The linear term, the errors and the calibration of one way to observe the sky."""
 
     ensemble: Ensemble
@@ -69,6 +81,11 @@ class Setup:
             arrays += [self.calibration.templates, self.calibration.excess]
         return sum(array.nbytes for array in arrays)
 
+    def voice(self) -> None:
+        """Warn of its doubts, for each measurement that it serves."""
+        for doubt in distinct(self.notes, [self.calibration.doubt if self.calibration else None]):
+            warn(doubt, AccuracyWarning)
+
     def describe(self) -> dict[str, Any]:
         """Return what a measurement records of this."""
         facts = self.conditions.facts
@@ -82,6 +99,7 @@ class Setup:
             file.attrs.update(
                 conditions=json.dumps(self.conditions.facts),
                 frame=self.frame or "",
+                notes=json.dumps(self.notes),
                 sigma_error=ensemble.sigma_error,
                 versions=json.dumps(package_versions("ducc0")),
             )
@@ -103,6 +121,7 @@ def load_setup(path: PathLike) -> Setup:
             read_calibration(file),
             Conditions(json.loads(file.attrs["conditions"]), curves),
             file.attrs["frame"] or None,
+            notes=tuple(json.loads(file.attrs.get("notes", "[]"))),
         )
 
 

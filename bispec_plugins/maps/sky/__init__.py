@@ -1,1 +1,1 @@
-"""Skies, masks and noise maps: their files, columns and units, and whether they are plausible."""
+"""Skies, masks and noise maps: their files, columns and units, and the observation they make."""

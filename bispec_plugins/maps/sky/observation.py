@@ -1,29 +1,22 @@
-"""How a sky was observed, and the steps that take it, or a simulation of it, to a_lm."""
+"""How a sky was observed: its window, its noise and its mask, checked against each other."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bispec_plugins.analysis.experiments.experiment import Experiment
-from bispec_plugins.arrays import Array, BoolArray, ComplexArray
+from bispec_plugins.arrays import Array, BoolArray
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.readings import readings_of
 from bispec_plugins.maps.sky.fits import SkyFile
 from bispec_plugins.maps.sky.skies import common_frame, load_masks, load_variance, nside_of
 from bispec_plugins.maps.sphere import harmonics
-from bispec_plugins.maps.sphere.inpainting import Inpainter, remove_dipole
 
 MIN_FSKY = 0.05
 MIN_BEAM = 1e-3
-
-
-class Origin(NamedTuple):
-    """The coordinates of an observation's maps, and how their files were understood."""
-
-    frame: str | None = None
-    readings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +32,26 @@ class Observation:
     """The pixels that each field uses, shape (fields, pixels), or None for a_lm without a mask."""
     variance: Array | None
     """The noise of each pixel of each map, in muK^2."""
-    origin = Origin()
-    """Not a field, so that skies which differ only in their files share their simulations."""
+    fields: Fields
+    used: BoolArray
+    """The multipoles of each field that have weight, up to lmax."""
+    layout: tuple[int, ...]
+    """The shape of the sky's array."""
+    nside: int | None
+    """None for a sky of a_lm."""
+    has_pixel_window: bool
+    units: str | None
+    frame: str | None
+    """The coordinates, if any file states them."""
+    readings: list[str]
+    """How the files were understood."""
 
     @classmethod
     def of(
         cls,
         sky: SkyFile,
         lmax: int,
-        fields: str,
+        fields: Fields,
         instrument: Experiment,
         mask: Any,
         variance: Any,
@@ -105,12 +109,26 @@ class Observation:
             raise InputError(
                 f"lmax = {lmax} is beyond the beam, which falls to {MIN_BEAM} at l = {last}."
             )
-        if nside is not None and pixel_window in (None, True):
+        has_window = not is_alm and pixel_window in (None, True)
+        if nside and has_window:
             window = window * harmonics.pixel_window(nside, reach)[:, : window.shape[1]]
-        seen = cls(lmax, window, instrument.noise_spectra(reach, fields), kept, variance)
+        seen = cls(
+            lmax,
+            window,
+            instrument.noise_spectra(reach, fields),
+            kept,
+            variance,
+            fields,
+            instrument.used(lmax, fields),
+            sky.data.shape,
+            nside,
+            has_window,
+            units,
+            frame,
+            readings_of(sky, *masks.values(), noise),
+        )
         if variance is not None:
             variance[~seen.kept_in_maps] = 0
-        vars(seen)["origin"] = Origin(frame, tuple(readings_of(sky, *masks.values(), noise)))
         return seen
 
     @property
@@ -144,53 +162,6 @@ class Observation:
             each_field = np.array([white[0], white[1:].sum() / 2])[: noise.shape[1]]
             noise = noise + each_field / self.fractions
         return (noise / self.window**2)[: self.lmax + 1]
-
-    @cached_property
-    def inpainters(self) -> list[Inpainter]:
-        """One for each map: I, or I, Q and U."""
-        assert self.kept is not None
-        first = Inpainter(self.kept[0])
-        if len(self.kept) == 1:
-            return [first]
-        second = first if np.array_equal(*self.kept) else Inpainter(self.kept[1])
-        return [first, second, second]
-
-    def to_alm(self, sky: Any, threads: int = 1, *, rough: bool = False) -> ComplexArray:
-        """Return the a_lm of a sky up to lmax, inpainted, with the window divided out.
-
-        A map is changed in place. For `rough`, see `harmonics.to_alm`.
-        """
-        if self.kept is None:
-            alm = harmonics.truncated(sky, self.lmax)
-        else:
-            if np.iscomplexobj(sky):
-                sky = harmonics.to_map(sky, nside_of(self.kept.shape[1]), threads)
-            remove_dipole(sky[0], self.kept[0])
-            # E has little power on large angles, so a fill of Q and U need only soften the edge.
-            reaches = np.inf, 3 / self.lmax, 3 / self.lmax
-            for row, inpaint, reach in zip(sky, self.inpainters, reaches):
-                inpaint(row, reach)
-            alm = harmonics.to_alm(sky, self.lmax, threads, rough=rough)
-        return np.asarray(alm / self.window[harmonics.degrees(self.lmax)].T)
-
-    def gaussian_sky(self, signal: Array, random: np.random.Generator) -> Any:
-        """Return a simulated sky with these spectra in single precision, as `to_alm` takes it."""
-        count = self.window.shape[1]
-        covariance = (
-            signal[: len(self.window), :count, :count]
-            * self.window[:, None]
-            * self.window[..., None]
-        )
-        alm = harmonics.gaussian(covariance + self.noise[..., None] * np.eye(count), random)
-        if self.kept is None:
-            return alm
-        if count == 2:  # a mask mixes the noise of B into E
-            alm = np.concatenate([alm, harmonics.gaussian(self.noise[:, 1:, None], random)])
-        maps = harmonics.to_map(alm.astype(np.complex64), nside_of(self.kept.shape[1]))
-        for row, variance in zip(maps, () if self.variance is None else self.variance):
-            for part, own in zip(np.split(row, 12), np.split(variance, 12)):  # to spare memory
-                part += np.sqrt(own) * random.standard_normal(len(part), np.float32)
-        return maps
 
 
 def _known(maps: Array) -> BoolArray:

@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy
 
-from bispec_plugins.arrays import Array, ComplexArray, IntArray
+from bispec_plugins.arrays import Array, BoolArray, ComplexArray, IntArray
 from bispec_plugins.errors import InputError, require
 
 
@@ -104,6 +105,25 @@ def to_alm(maps: Array, lmax: int, threads: int = 1, *, rough: bool = False) -> 
         residual = to_map(alm, nside, threads)
         alm += quadrature(np.subtract(maps, residual, out=residual))
     return alm[:2]
+
+
+def dipole_remover(kept: BoolArray) -> Callable[[Array], None]:
+    """Return what subtracts, in place, the monopole and dipole that best fit the kept pixels."""
+    nside = math.isqrt(len(kept) // 12)
+    modes = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, 1j)])  # the real ones to l = 1
+
+    def overlaps(values: Array) -> Array:
+        masked, rings = np.where(kept, values, 0)[None], healpix_rings(nside)
+        alm = ducc().sht.adjoint_synthesis(map=masked, lmax=1, spin=0, **rings)[0]
+        return np.asarray((modes.conj() @ alm).real)
+
+    normal = np.transpose([overlaps(to_map(mode[None], nside)[0]) for mode in modes])
+
+    def remove(values: Array) -> None:
+        alm = np.linalg.lstsq(normal, overlaps(values))[0] @ modes
+        values -= to_map(alm[None].astype(np.result_type(values, np.complex64)), nside)[0]
+
+    return remove
 
 
 def pixel_window(nside: int, lmax: int) -> Array:

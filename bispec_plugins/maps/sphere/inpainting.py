@@ -1,6 +1,5 @@
 """Filling masked pixels, so that a sharp edge does not spread large angles over all multipoles."""
 
-import cmath
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array, BoolArray, IntArray
-from bispec_plugins.maps.sphere.harmonics import ducc, healpix_rings
-from bispec_plugins.numerics.jit import helper, kernel
+from bispec_plugins.maps.sphere.harmonics import ducc
+from bispec_plugins.numerics.jit import kernel
 
 _SWEEPS = 12
 
@@ -80,58 +79,3 @@ def _relax(values: Array, holes: Any, neighbours: Any, damping: float) -> None:
             new[i] = 0.8 * damping * around / 4 + 0.2 * values[holes[i]]
         for i in range(len(holes)):
             values[holes[i]] = new[i]
-
-
-def remove_dipole(values: Array, kept: BoolArray) -> None:
-    """Subtract, in place, the monopole and dipole that best fit the kept pixels of a RING map."""
-    rings = healpix_rings(math.isqrt(len(kept) // 12))
-    geometry = rings["theta"], rings["phi0"], rings["nphi"].astype(np.int64)
-    sums = _dipole_sums(values, kept, *geometry)
-    _subtract_dipole(values, np.linalg.lstsq(sums[:, :4], sums[:, 4])[0], *geometry)
-
-
-@kernel
-def _dipole_sums(
-    values: Array, kept: BoolArray, theta: Array, first_phi: Array, widths: IntArray
-) -> Array:
-    """Return the normal equations of a fit of 1, x, y and z, with the right side as last column."""
-    sums, start = np.zeros((4, 5)), 0
-    terms = np.empty((5, widths.max()))
-    for ring, width in enumerate(widths):
-        count = 0
-        point, step = _first_point_and_step(theta[ring], first_phi[ring], width)
-        height = math.cos(theta[ring])
-        for pixel in range(start, start + width):
-            if kept[pixel]:
-                terms[0, count], terms[1, count], terms[2, count] = 1.0, point.real, point.imag
-                terms[3, count], terms[4, count] = height, values[pixel]
-                count += 1
-            point *= step
-        for i in range(4):
-            for j in range(5):
-                total = 0.0
-                for n in range(count):
-                    total += terms[i, n] * terms[j, n]
-                sums[i, j] += total
-        start += width
-    return sums
-
-
-@kernel
-def _subtract_dipole(
-    values: Array, amplitudes: Array, theta: Array, first_phi: Array, widths: IntArray
-) -> None:
-    start = 0
-    for ring, width in enumerate(widths):
-        point, step = _first_point_and_step(theta[ring], first_phi[ring], width)
-        level = amplitudes[0] + amplitudes[3] * math.cos(theta[ring])
-        for pixel in range(start, start + width):
-            values[pixel] -= level + amplitudes[1] * point.real + amplitudes[2] * point.imag
-            point *= step
-        start += width
-
-
-@helper
-def _first_point_and_step(theta: float, phi: float, width: int) -> tuple[complex, complex]:
-    """Return x + i y of a ring's first pixel, and the factor that leads to the next."""
-    return math.sin(theta) * cmath.exp(1j * phi), cmath.exp(2j * math.pi / width)

@@ -1,1 +1,1 @@
-"""The weighting of a sky, and the linear, quadratic and cubic terms of its filtered maps."""
+"""The weighting of a sky, its checks, and the linear, quadratic and cubic terms of its maps."""

@@ -5,7 +5,6 @@ import numpy as np
 from bispec_plugins.analysis.experiments.experiment import whitening
 from bispec_plugins.analysis.modes.bases import SplineModes
 from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes, for_each_field
-from bispec_plugins.analysis.modes.strip_fit import StripFit
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.bispectrum.cubes import MultipoleSplines
 from bispec_plugins.framework.contracts import TaskRunner
@@ -25,7 +24,7 @@ class QuadraticTerm:
     """
 
     def __init__(self, b: Modes, signal: Array, strip: Array | None = None) -> None:
-        """`strip` is that of a `StripFit` on the nodes of `b`. It adds to the bispectrum."""
+        """`strip` is that of a `SplineFit` on the nodes of `b`. It adds to the bispectrum."""
         assert b.nodes is not None
         lmax, count, nodes = len(b.functions) - 1, b.functions.shape[1], b.nodes
         if nodes[-1] > lmax:  # the modes end at lmax, and so must the nodes
@@ -67,7 +66,5 @@ class QuadraticTerm:
 
 def quadratic_term(b: AnyModes, splines: SplineModes, signal: Array) -> QuadraticTerm:
     """Return the term of as much of a bispectrum as `splines` hold."""
-    if isinstance(b, Modes):
-        return QuadraticTerm(splines.rebuild(splines.coefficients(b)), signal)
-    fit = StripFit.of(b, splines.nodes)
+    fit = b.fitted(splines)
     return QuadraticTerm(splines.rebuild(fit.smooth), signal, fit.strip)

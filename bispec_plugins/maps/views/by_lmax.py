@@ -1,29 +1,31 @@
 """f_NL against lmax, from one stored measurement. A drift points to a foreground."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
 
+from bispec_plugins.analysis.experiments.experiment import lowest_multipole
 from bispec_plugins.analysis.modes.bases import Basis
-from bispec_plugins.analysis.modes.bispectra import AngularModes, AnyModes, Modes
-from bispec_plugins.analysis.modes.fisher import check_visible
+from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
+from bispec_plugins.analysis.modes.fisher import check_visible, squared_cosines
 from bispec_plugins.analysis.modes.overlaps import fisher_matrix
 from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.errors import AccuracyWarning, InputError, warn
-from bispec_plugins.files.reports import Section, Shown, Table, drawn
+from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.contracts import TaskRunner
+from bispec_plugins.maps.estimates import lensing_sentence
 from bispec_plugins.maps.fitting import fit_bispectra
-from bispec_plugins.maps.resolution import finest_width, lowest_multipole
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import Figure, draw_noise_band, draw_zero, new_figure, shown
+from bispec_plugins.results.tables import Section, Table
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from bispec_plugins.maps.measurement import Measurement
 
-FORMAT_VERSION = 1
 _POINTS = 10
 _WIDENINGS = (1.0, 1.25, 1.6, 2.0)
 """A shape with cancellations, as the orthogonal one has, needs a gentler taper than a bump."""
@@ -33,7 +35,7 @@ _ROOM = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EstimateByLmax(Shown):
+class EstimateByLmax(Result):
     """Each shape alone, in arrays of shape (lmax_values, shapes). The last row has no cut."""
 
     shapes: list[str]
@@ -48,42 +50,42 @@ class EstimateByLmax(Shown):
     lensing_bias: Array
     subtract_lensing: bool
 
+    inputs: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
+
+    kind = "estimate by lmax"
+    columns = Values(
+        "shapes lmax_values",
+        widths="width",
+        fnl="f_NL",
+        sigma="sigma",
+        sigma_difference="sigma of difference",
+        drift="drift",
+        lensing_bias="lensing bias",
+    )
+
     @property
     def drift(self) -> Array:
         """fnl - fnl[-1], in units of its error. The last row is zero."""
         error = np.where(self.sigma_difference > 0, self.sigma_difference, np.inf)
         return np.asarray((self.fnl - self.fnl[-1]) / error)
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a figure of f_NL against lmax, with both error bands."""
-        return drawn("plot_by_lmax", self)
+        return shown(plot_by_lmax(self))
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data."""
-        names = "lmax_values widths fnl sigma sigma_difference drift lensing_bias".split()
-        return {
-            "format": "bispec-plugins estimate by lmax",
-            "format_version": FORMAT_VERSION,
-            "shapes": self.shapes,
-            **{name: getattr(self, name).tolist() for name in names},
-            "lensing_subtracted": self.subtract_lensing,
-        }
+    def _values(self) -> dict[str, Any]:
+        return super()._values() | {"lensing_subtracted": self.subtract_lensing}
 
     def _sections(self) -> list[Section]:
-        columns = {
-            "width": self.widths.round(1), "f_NL": self.fnl, "sigma": self.sigma,
-            "sigma of difference": self.sigma_difference, "drift": self.drift.round(2),
-            "lensing bias": self.lensing_bias,
-        }  # fmt: skip
+        values = self._values() | {"widths": self.widths.round(1), "drift": self.drift.round(2)}
+        columns = [(title, values[name]) for name, title in self.columns.items() if title]
         tables = [
-            Table(f"{name}, lmax", self.lmax_values, [(t, v[:, i]) for t, v in columns.items()])
+            Table(f"{name}, lmax", self.lmax_values, [(t, v[:, i]) for t, v in columns])
             for i, name in enumerate(self.shapes)
         ]
-        return [
-            *tables,
-            "The drift is f_NL less that of the last row, in sigmas of that difference.",
-            f"The lensing bias is {'subtracted' if self.subtract_lensing else 'left in'}.",
-        ]
+        drift = "The drift is f_NL less that of the last row, in sigmas of that difference."
+        return [*tables, drift, lensing_sentence(self.subtract_lensing)]
 
 
 def estimate_by_lmax(
@@ -117,7 +119,17 @@ def estimate_by_lmax(
         columns.append([fnl, np.sqrt(variance), np.sqrt(difference), bias, [*widths, 0]])
     fnl, sigma, difference, bias, width = np.array(columns).transpose(1, 2, 0)
     values = np.append(cuts, basis.lmax)
-    return EstimateByLmax(names, values, width, fnl, sigma, difference, bias, subtract_lensing)
+    return EstimateByLmax(
+        names,
+        values,
+        width,
+        fnl,
+        sigma,
+        difference,
+        bias,
+        subtract_lensing,
+        inputs={**measured.inputs, **theory.describe(templates)},
+    )
 
 
 def _cut(
@@ -126,12 +138,12 @@ def _cut(
     """Return b in the basis, with the narrowest taper that the basis follows, and its width."""
     basis = measured.basis
     for factor in _WIDENINGS:
-        width = factor * float(finest_width(basis, np.array(cut)))
-        exact = _tapered(b, basis.lmax, cut, width)
+        width = factor * float(basis.finest_width(np.array(cut)))
+        exact = b.tapered(scipy.special.ndtr((cut + 0.5 - np.arange(basis.lmax + 1)) / width))
         fitted = basis.rebuild(basis.coefficients(exact))
         fisher = fisher_matrix([exact, fitted], measured.whitening, runner)
         check_visible(fisher, [label])
-        share = fisher[0, 1] ** 2 / (fisher[0, 0] * fisher[1, 1])
+        share = squared_cosines(fisher)[0]
         if share > _WANTED_SHARE:
             return fitted, width
     warn(
@@ -142,27 +154,10 @@ def _cut(
     return fitted, width
 
 
-def _tapered(b: AnyModes, lmax: int, cut: int, width: float) -> AnyModes:
-    """Return b t(l1) t(l2) t(l3), where t falls from 1 to 0 about l = `cut`."""
-    taper = scipy.special.ndtr((cut + 0.5 - np.arange(lmax + 1)) / width)
-    if isinstance(b, AngularModes):
-        return _TaperedAngular(b.cubes, b.lmax, b.n_fields, taper)
-    return Modes(b.functions * taper[:, None, None], b.core, b.nodes)
-
-
-@dataclass(frozen=True, eq=False)
-class _TaperedAngular(AngularModes):
-    taper: Array
-
-    def at(self, triples: IntArray) -> Array:
-        weights = self.taper.take(triples, mode="clip").prod(axis=1)
-        return np.asarray(super().at(triples) * weights[:, None, None, None])
-
-
 def _checked_cuts(basis: Basis, lmin: int, wanted: Any) -> IntArray:
     """Return the cuts below lmax in order: those wanted, or some evenly spaced ones."""
     ell = np.arange(lmin, basis.lmax)
-    too_low = ell[ell < lmin + _ROOM * finest_width(basis, ell)]
+    too_low = ell[ell < lmin + _ROOM * basis.finest_width(ell)]
     lowest = int(too_low.max(initial=lmin)) + 1
     if lowest >= basis.lmax:
         raise InputError(
@@ -181,3 +176,29 @@ def _checked_cuts(basis: Basis, lmin: int, wanted: Any) -> IntArray:
                 f"measurement, and these are {cuts.tolist()}."
             )
     return np.unique(cuts[cuts < basis.lmax]).astype(np.int64)
+
+
+def plot_by_lmax(result: EstimateByLmax) -> Figure:
+    """Return f_NL against lmax for each shape, above its drift from the last value."""
+    count, x = len(result.shapes), result.lmax_values
+    figure = new_figure(4.2 * count + 2.4, 5.6)
+    grid = figure.subplots(2, count, sharex=True, squeeze=False, height_ratios=(2.6, 1))
+    for i, (upper, lower) in enumerate(grid.T):
+        fnl, sigma, apart = result.fnl[:, i], result.sigma[:, i], result.sigma_difference[:, i]
+        upper.plot(x, fnl, "o-", color="C0", markersize=4, label=r"$f_\mathrm{NL}$")
+        upper.fill_between(x, fnl - sigma, fnl + sigma, color="C0", alpha=0.2, label="its error")
+        upper.plot(x, fnl[-1] + apart, "k--", linewidth=1, label="expected about the last value")
+        upper.plot(x, fnl[-1] - apart, "k--", linewidth=1)
+        draw_zero(upper.axhline)
+        # The first errors are often ten times the last, and would flatten the rest.
+        later = slice(len(x) // 4, None)
+        edges = np.array([fnl, np.full_like(fnl, fnl[-1])])[:, later]
+        upper.set_ylim((edges - 1.5 * sigma[later]).min(), (edges + 1.5 * sigma[later]).max())
+        upper.set_title(result.shapes[i], parse_math=False)
+        draw_noise_band(lower)
+        lower.plot(x[:-1], result.drift[:-1, i], "o-", color="C0", markersize=4)
+        lower.set_xlabel(r"$\ell_\mathrm{max}$")
+    grid[0, 0].set_ylabel(r"$f_\mathrm{NL}$")
+    grid[1, 0].set_ylabel(r"drift / $\sigma$")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure

@@ -1,35 +1,39 @@
 """The measured bispectrum, smoothed in l, in units of its error."""
 
 import numbers
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bispec_plugins.analysis.experiments.experiment import lowest_multipole
 from bispec_plugins.analysis.theory import LENSING, Theory, templates_of
 from bispec_plugins.arrays import Array, BoolArray, IntArray
 from bispec_plugins.errors import InputError, ResolutionError
-from bispec_plugins.files.reports import Facts, Section, Shown, drawn
+from bispec_plugins.files.versions import package_versions
 from bispec_plugins.maps.fitting import fit_bispectra
-from bispec_plugins.maps.resolution import finest_width, lowest_multipole
 from bispec_plugins.maps.views.windows import Windows
 from bispec_plugins.numerics.cubes import unpack_symmetric
-from bispec_plugins.numerics.triples import field_indices
+from bispec_plugins.results.base import Result, Values
+from bispec_plugins.results.figures import COLOURS, Figure, draw_noise_band, new_figure, shown
+from bispec_plugins.results.tables import Facts, Section
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from bispec_plugins.maps.measurement import Measurement
 
-FORMAT_VERSION = 1
 _CENTRES = 40
 _ROUNDING_MARGIN = 10
 _USUAL_WIDTH = 1.0
 """In sqrt(l). It is 45 in l at l = 500, which shows the acoustic peaks."""
+_SLICES = (0.05, 0.35, 0.7)
+"""How far along the windows each slice's l1 lies."""
+_NOISE_REACH = 4.0
+"""The measurement's colours span at least this many sigma, so that noise looks pale."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SignalToNoise(Shown):
+class SignalToNoise(Result):
     """Cubes whose entry [i, j, k] is about the multipoles ells[i], ells[j] and ells[k].
 
     They are NaN where no triangle closes, a field has no data, or the basis is too coarse.
@@ -47,28 +51,18 @@ class SignalToNoise(Shown):
     fnl: float | None
     subtract_lensing: bool
 
-    def plot(self) -> "Figure":
+    inputs: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
+
+    kind = "signal to noise"
+    columns = Values("fields ells widths measured model model_name fnl")
+
+    def plot(self) -> Figure:
         """Return a figure of slices and lines through the measurement and the model."""
-        return drawn("plot_signal_to_noise", self)
+        return shown(plot_signal_to_noise(self))
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return plain data, with None for NaN."""
-
-        def plain(cube: Array | None) -> Any:
-            return None if cube is None else np.where(np.isnan(cube), np.array(None), cube).tolist()
-
-        return {
-            "format": "bispec-plugins signal to noise",
-            "format_version": FORMAT_VERSION,
-            "fields": self.fields,
-            "ells": self.ells.tolist(),
-            "widths": self.widths.tolist(),
-            "measured": plain(self.measured),
-            "model": plain(self.model),
-            "model_name": self.model_name,
-            "fnl": self.fnl,
-            "lensing_subtracted": self.subtract_lensing,
-        }
+    def _values(self) -> dict[str, Any]:
+        return super()._values() | {"lensing_subtracted": self.subtract_lensing}
 
     def _sections(self) -> list[Section]:
         facts = {
@@ -99,11 +93,8 @@ def signal_to_noise(
     """Return what `Measurement.signal_to_noise` describes."""
     templates, names = ([], []) if model is None else templates_of(model)
     _check(names, fnl, smoothing)
-    held = measured.inputs.get("only", measured.basis.fields)
-    fields = 3 * held[0] if fields is None else fields
-    legs = field_indices(fields, "TE")
-    if not set(fields.upper()) <= set(held):
-        raise InputError(f"This measurement holds {held} alone, so it has no {fields}.")
+    fields = measured.fields.mixes[0] if fields is None else fields
+    legs = measured.fields.indices(fields)
     ells, width = _centres(measured, smoothing)
     kinds = sorted(set(legs))
     windows = Windows.of(measured.basis, measured.whitening, ells, width, kinds)
@@ -142,6 +133,7 @@ def signal_to_noise(
         model_name=names[0] if names else None,
         fnl=fnl,
         subtract_lensing=subtract_lensing,
+        inputs={**measured.inputs, **theory.describe(templates), "smoothing": smoothing},
     )
 
 
@@ -160,7 +152,7 @@ def _centres(measured: "Measurement", smoothing: float) -> tuple[Array, float]:
     """Return the windows' centres in l, and their common sigma in sqrt(l)."""
     low, high = np.sqrt([lowest_multipole(measured.whitening), measured.basis.lmax])
     roots = np.linspace(low, high, _CENTRES)
-    finest = np.max(finest_width(measured.basis, roots**2) / (2 * roots))
+    finest = np.max(measured.basis.finest_width(roots**2) / (2 * roots))
     usual = min(_USUAL_WIDTH, (high - low) / 10)
     width = smoothing * max(finest, usual, roots[1] - roots[0])
     return roots**2, float(max(width, 0.25 / low))  # no window may fall between two multipoles
@@ -180,3 +172,56 @@ def _variance(measured: "Measurement", windows: Windows, rows: list[IntArray]) -
     cubes = (unpack_symmetric(row, len(measured.cubic)) for row in measured.scatter)
     squares = np.asarray(sum(windows.statistic(cube) ** 2 for cube in cubes))
     return np.asarray(squares[np.ix_(*rows)] / len(measured.scatter))
+
+
+def plot_signal_to_noise(result: SignalToNoise) -> Figure:
+    """Return slices at three l1, above the model's, and beside them two lines through both."""
+    from matplotlib.ticker import MaxNLocator
+
+    title = f"{result.fields}, smoothed signal to noise"
+    reach = max(_NOISE_REACH, _largest(result.measured))
+    cubes = [("measured", result.measured, reach)]
+    if result.model is not None:
+        title += f". Model: {result.model_name}, f_NL = {result.fnl:.3g}"
+        own = _largest(result.model)  # a model far from the data's size needs its own colours
+        cubes.append(("model", result.model, reach if 0.5 < own / reach < 1.2 else own or reach))
+    present = np.flatnonzero(np.isfinite(result.measured).any(axis=(1, 2)))
+    places = [present[round(part * (len(present) - 1))] for part in _SLICES]
+    figure = new_figure(14, 1.0 + 2.9 * len(cubes))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2.5, 1))[0]
+    for row, (name, cube, reach) in zip(left.subplots(len(cubes), 3, squeeze=False), cubes):
+        for axes, place in zip(row, places):
+            image = _draw_slice(axes, result.ells, cube[place], reach)
+            axes.set_title(rf"{name}, $\ell_1\approx{result.ells[place]:.0f}$")
+            axes.label_outer()
+        ticks = np.array(MaxNLocator(8).tick_values(-reach, reach))
+        ticks = ticks[np.abs(ticks) <= reach]  # one beyond the end would be printed on the last
+        left.colorbar(image, ax=row, label="signal / noise", shrink=0.85, ticks=ticks)
+    squeezed, equal = right.subplots(2, sharex=True)
+    each, low = np.arange(len(result.ells)), result.ells[places[0]]
+    _draw_line(squeezed, result, (places[0], each, each))
+    _draw_line(equal, result, (each, each, each))
+    squeezed.set_title(rf"squeezed: $\ell_1\approx{low:.0f}$, $\ell_2=\ell_3=\ell$")
+    equal.set(title=r"equilateral: $\ell_1=\ell_2=\ell_3=\ell$", xlabel=r"$\ell$")
+    right.legend(*equal.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _largest(cube: Array) -> float:
+    return float(np.nanmax(np.abs(cube)))
+
+
+def _draw_slice(axes: Any, ells: Array, values: Array, reach: float) -> Any:
+    axes.set(facecolor="0.85", xlabel=r"$\ell_2$", ylabel=r"$\ell_3$", aspect="equal")
+    axes.set(xlim=(0, ells[-1]), ylim=(0, ells[-1]))
+    levels = np.linspace(-reach, reach, 41)
+    return axes.contourf(ells, ells, values.T, levels, cmap=COLOURS, extend="both")
+
+
+def _draw_line(axes: Any, result: SignalToNoise, cells: tuple[Any, Any, Any]) -> None:
+    draw_noise_band(axes)
+    axes.plot(result.ells, result.measured[cells], color="k", label="measured")
+    if result.model is not None:
+        axes.plot(result.ells, result.model[cells], color="C3", label="model")
+    axes.set_ylabel("signal / noise")

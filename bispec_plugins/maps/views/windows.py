@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bispec_plugins.analysis.modes.bases import Basis, SplineModes, make_basis
-from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
+from bispec_plugins.analysis.modes.bases import Basis
+from bispec_plugins.analysis.modes.bispectra import AnyModes
 from bispec_plugins.analysis.modes.overlaps import projection
 from bispec_plugins.arrays import Array, BoolArray, IntArray
 from bispec_plugins.numerics.cubes import transform_cube
@@ -42,7 +42,7 @@ class Windows:
     ) -> "Windows":
         """Return a window at each centre, field after field. `width` is their sigma in sqrt(l)."""
         ell = np.arange(len(whitening))
-        ours = whitening @ _parts(basis)[-1]
+        ours = whitening @ basis.sets[-1]
         # A row of the root of C_l is the whitened filter that picks out one field.
         roots = np.linalg.pinv(whitening)
         sizes = np.linalg.norm(roots, axis=2, keepdims=True)
@@ -73,7 +73,7 @@ class Windows:
         parts = self._whitened
         xi = [[np.tensordot(p.mT @ q, legendre, (0, 1)) for q in parts] for p in parts]
         total = np.zeros([len(leg) for leg in legs])
-        for left, right in itertools.product(self._terms, repeat=2):
+        for left, right in itertools.product(self.basis.terms, repeat=2):
             for order in itertools.permutations(range(3)):
                 pairs = list(enumerate(order))
                 factors = [xi[left[a]][right[b]][np.ix_(legs[a], legs[b])] for a, b in pairs]
@@ -86,52 +86,30 @@ class Windows:
     def rounding(self, legs: list[IntArray]) -> Array:
         """Return about how much single precision in M_abc changes S_ijk."""
         modes = 2 * np.arange(len(self.whitening)) + 1
-        powers = [modes @ np.sum((self.whitening @ p) ** 2, axis=1) for p in _parts(self.basis)]
+        powers = [modes @ np.sum((self.whitening @ p) ** 2, axis=1) for p in self.basis.sets]
         rms = [np.sqrt(power @ self.vectors**2 / (4 * np.pi)) for power in powers]
         i, j, k = np.ix_(*legs)
         return np.asarray(
-            _EPSILON * sum(rms[p][i] * rms[q][j] * rms[r][k] for p, q, r in self._terms)
+            _EPSILON * sum(rms[p][i] * rms[q][j] * rms[r][k] for p, q, r in self.basis.terms)
         )
 
     def mean(self, b: AnyModes) -> Array:
         """Return the mean S_ijk of a full sky that has the bispectrum b."""
         whitened, back = np.concatenate(self._whitened, axis=2), self.whitening.transpose(0, 2, 1)
-        splines = self._splines
-        if not isinstance(b, Modes):
-            b = splines.rebuild(splines.coefficients(b))
+        splines = self.basis.splines
+        b = b.as_products(splines)
         if b.nodes is not None:
             products = projection(back @ whitened, b)
         else:  # lensing is huge where no triangle closes, which only short spans can leave out
             short, modes = self.whitening @ splines.functions, 2 * np.arange(len(back)) + 1
             fits = [_fitted(short, w, np.sqrt(modes))[0] for w in np.moveaxis(whitened, 2, 0)]
             products = transform_cube(projection(back @ short, b), np.array(fits))
-        blocks = products.reshape([len(self._whitened), self.vectors.shape[1]] * 3)
-        return np.asarray(sum(blocks[p, :, q, :, r] for p, q, r in self._terms))
+        return self.basis.paired(products)
 
     @cached_property
     def _whitened(self) -> list[Array]:
-        """The windows in each of `_parts`, shape (l, fields, windows)."""
-        return [self.whitening @ part @ self.vectors for part in _parts(self.basis)]
-
-    @property
-    def _terms(self) -> list[tuple[int, int, int]]:
-        """Which of `_parts` each leg has, in each term that `basis.paired` sums."""
-        if isinstance(self.basis, SplineModes):
-            return [(0, 0, 0)]
-        return [(0, 1, 1), (1, 0, 1), (1, 1, 0)]
-
-    @property
-    def _splines(self) -> Basis:
-        """A spline basis that is at least as fine as the measurement's."""
-        basis = self.basis
-        if isinstance(basis, SplineModes):
-            return basis
-        return make_basis("spline", basis.lmax, basis.fields, 2 * basis.order)
-
-
-def _parts(basis: Basis) -> list[Array]:
-    """Return the basis's functions: the splines, or the Legendre basis's X and X'."""
-    return np.split(basis.functions, 1 if isinstance(basis, SplineModes) else 2, axis=2)
+        """The windows in each of the basis's sets, shape (l, fields, windows)."""
+        return [self.whitening @ part @ self.vectors for part in self.basis.sets]
 
 
 def _fitted(functions: Array, target: Array, weight: Array) -> tuple[Array, float]:

@@ -1,17 +1,16 @@
-"""How a result shows itself: as text, as HTML in a notebook, and as a figure.
+"""Tables and sentences, as text, as HTML in a notebook, and as LaTeX."""
 
-A result derives from `Shown`, lists its tables in `_sections`, and has a `plot` method that
-returns `drawn("its function in bispec_plugins.plots", self)`.
-"""
-
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from typing import Any
 
 _LEFT = ' style="text-align: left"'
+_LATEX = str.maketrans(
+    {mark: "\\" + mark for mark in "&%$#_{}"}
+    | {mark: f"${mark}$" for mark in "<>|"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "[": "{[}", "*": "{*}"}
+)
 
 
 class Table:
@@ -38,6 +37,10 @@ class Table:
         rows = "".join(_row(row, "td") for row in body)
         return f"<table><thead>{_row(head, 'th')}</thead><tbody>{rows}</tbody></table>"
 
+    def latex(self) -> str:
+        head, *body = map(_latex_row, zip(*self._columns))
+        return _tabular("l" + "r" * (len(self._columns) - 1), [head, r"\hline", *body])
+
 
 class Facts:
     """Names, each with one value."""
@@ -53,42 +56,39 @@ class Facts:
         rows = "".join(_row(row, "td", _LEFT) for row in self._values.items())
         return f"<table><tbody>{rows}</tbody></table>"
 
+    def latex(self) -> str:
+        return _tabular("ll", map(_latex_row, self._values.items()))
+
 
 Section = Table | Facts | str | None
 """A table or a sentence. None is left out."""
 
 
 class Shown:
-    """A result that prints as its tables. A dataclass needs `repr=False` to keep that."""
+    """What prints as its tables. A dataclass needs `repr=False` to keep that."""
 
     def _sections(self) -> Sequence[Section]:
         raise NotImplementedError
 
+    def _footer(self) -> Sequence[str]:
+        return ()
+
     def __repr__(self) -> str:
-        parts = filter(None, self._sections())
-        return "\n".join("\n" * isinstance(part, Table) + str(part) for part in parts).lstrip("\n")
+        return as_text([*self._sections(), *self._footer()])
 
     def _repr_html_(self) -> str:
         parts = (
             f"<p>{escape(part)}</p>" if isinstance(part, str) else part.html()
-            for part in self._sections()
+            for part in (*self._sections(), *self._footer())
             if part
         )
         # The classes keep a $ in a name from starting an equation.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def drawn(function: str, *arguments: Any, **options: Any) -> "Figure":
-    """Return the figure of a function of `bispec_plugins.plots`. A notebook shows it once.
-
-    This is the one import against the flow of data, and the layers contract names it. It waits for
-    the call, so that matplotlib is loaded only by those who plot.
-    """
-    from bispec_plugins import plots
-
-    figure: plots.ResultFigure = getattr(plots, function)(*arguments, **options)
-    figure.show_after_cell()
-    return figure
+def as_text(sections: Iterable[Section]) -> str:
+    parts = filter(None, sections)
+    return "\n".join("\n" * isinstance(part, Table) + str(part) for part in parts).lstrip("\n")
 
 
 def _cell(value: Any) -> str:
@@ -98,3 +98,18 @@ def _cell(value: Any) -> str:
 def _row(texts: Sequence[str], tag: str, style: str = "") -> str:
     cells = "".join(f"<{tag}{style}>{escape(text)}</{tag}>" for text in texts[1:])
     return f"<tr><th{_LEFT}>{escape(texts[0])}</th>{cells}</tr>"
+
+
+def _latex_row(texts: Sequence[str]) -> str:
+    def cell(text: str) -> str:
+        if number := re.fullmatch(r"(-?[\d.]+)(?:e([+-]\d+))?", text):
+            return rf"${number[1]}\times10^{{{int(number[2])}}}$" if number[2] else f"${text}$"
+        return text.translate(_LATEX).replace("f\\_NL", r"$f_\mathrm{NL}$")
+
+    return " & ".join(map(cell, texts)) + r" \\"
+
+
+def _tabular(columns: str, rows: Iterable[str]) -> str:
+    return "\n".join(
+        [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
+    )

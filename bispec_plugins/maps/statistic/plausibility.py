@@ -1,14 +1,66 @@
 """Checks that a sky is what the user says it is. Each names the likely cause if it is not."""
 
+from typing import Any
+
 import numpy as np
 
 from bispec_plugins.arrays import Array, BoolArray, ComplexArray
-from bispec_plugins.errors import BispecWarning, InputError, warn
+from bispec_plugins.cosmology.fields import LETTERS
+from bispec_plugins.errors import InputError, warn
 from bispec_plugins.maps.sphere import harmonics
+from bispec_plugins.maps.statistic.weighting import Weighting
 
 _INSIST = "To go on regardless, pass --force (force=True in Python)."
 _TAPERED_POWER = 0.18
 """A linear taper has 1/12 of the usual power below one half, and 1/3 if all of it is masked."""
+
+
+def checked_alm(
+    weighting: Weighting, sky: Any, threads: int = 1, *, rough: bool = False
+) -> ComplexArray:
+    """Return `weighting.alm` of one of the user's skies, unless it is far from the model."""
+    seen = weighting.seen
+    if seen.nside:
+        first = min(seen.fields.columns.values())  # an unused I is zero
+        check_zeros(sky[first:], seen.kept_in_maps[first:], "IQU"[first:])
+        check_taper(sky[first], seen.kept_in_maps[first])
+    alm, expected = weighting.alm(sky, threads, rough=rough), weighting.expected_power
+    check_power(alm, expected, seen.fractions, seen.used)
+    if len(alm) == 2:
+        check_sign_of_e(
+            alm, weighting.signal[: len(expected), 0, 1], expected, seen.fsky, seen.used
+        )
+    return alm
+
+
+def check_spectrum(weighting: Weighting, data: ComplexArray, simulated: Array | None) -> None:
+    """Warn if the data's TT power belies the choice about the pixel window, or the model.
+
+    simulated: the mean TT power of the simulations, if there were any.
+    """
+    seen = weighting.seen
+    used = seen.used[: 2 * (seen.nside or seen.lmax) + 1, 0]  # above that, a map is aliased
+    if used.sum() < 8:
+        return
+    lmin, top = map(int, np.flatnonzero(used)[[0, -1]] + [0, 1])
+    expected = np.maximum(weighting.expected_power[:top, 0], 1e-300)
+    observed = harmonics.power(data[:1])[:top, 0]
+    if simulated is not None and seen.fsky < 1:  # the mask and its inpainting change the power
+        observed = observed * expected / np.maximum(simulated[:top], 1e-300)
+    if (
+        seen.nside
+        and (window := harmonics.pixel_window(seen.nside, top - 1)[:, 0] ** 2)[-1] <= 0.97
+    ):
+        assumed = seen.has_pixel_window
+        other = expected + weighting.signal[:top, 0, 0] * ((1 / window if assumed else window) - 1)
+        if not check_pixel_window(observed, expected, other, seen.fsky, lmin, assumed=assumed):
+            return
+    ratio = observed / expected
+    if ratio[-1] < 0.01:  # far beyond chance, for the 19 modes or more of this l
+        last = lmin + np.count_nonzero(ratio[lmin:] >= 0.01) - 1
+        warn(f"The sky ends near l = {last}, so f_NL is too small. Lower lmax.")
+    else:
+        check_level(ratio, used[:top], seen.fractions[0])
 
 
 def check_zeros(maps: Array, kept: BoolArray, names: str = "IQU") -> None:
@@ -38,7 +90,6 @@ def check_taper(values: Array, kept: BoolArray) -> None:
         warn(
             "The map seems to be multiplied by an apodised mask, which makes f_NL too small. Give "
             "the map without it, or a mask that keeps only the pixels where that one is 1.",
-            BispecWarning,
         )
 
 
@@ -64,7 +115,7 @@ def check_power(alm: ComplexArray, expected: Array, fractions: Array, used: Bool
     of the sky that the fields keep.
     """
     powers = harmonics.power(alm).T
-    for field, observed, model, own, fsky in zip("TE", powers, expected.T, used.T, fractions):
+    for field, observed, model, own, fsky in zip(LETTERS, powers, expected.T, used.T, fractions):
         if not own.any():
             continue
         lmin, lmax = np.flatnonzero(own)[[0, -1]]
@@ -86,42 +137,23 @@ def check_power(alm: ComplexArray, expected: Array, fractions: Array, used: Bool
             )
 
 
-def check_simulated_power(own: Array, model: Array, fsky: float, used: BoolArray) -> None:
-    """Warn if the mean TT power of the user's simulations, from l = 0, is not that of seeded ones.
+def check_level(ratio: Array, used: BoolArray, fsky: float, *, simulated: bool = False) -> None:
+    """Warn if TT power over the model's, from l = 0, is on the whole not near 1.
 
-    Each mean is of eight skies or more. sigma grows as the power to the 3/2, so 7% adds a tenth.
+    f_NL and its scatter go as the power to the 3/2. Spectra of the real sky agree to 5%.
+    simulated: it is a ratio of two means of eight skies, which has half the scatter, and a bias.
     """
-    if not used.any():
-        return
     modes = 2 * np.flatnonzero(used) + 1
-    ratio = (modes @ (own[used] / model[used])) / modes.sum()
-    # A mean of eight skies has chance errors at each l, which also bias the ratio upwards.
-    chance = 4 * np.sqrt(0.5 / (modes.sum() * fsky)) + len(modes) / (4 * modes.sum() * fsky)
-    if abs(np.log(ratio)) > 0.07 + chance:
-        warn(
-            f"The simulations have {ratio:.2f} times the model's TT power, which makes sigma about "
-            f"{ratio**1.5:.2f} times as large. Check their beam, noise and cosmology against the "
-            "map's, and give those to measure.",
-            BispecWarning,
+    level, chance = modes @ ratio[used] / modes.sum(), 3 * np.sqrt(2 / modes.sum()) / fsky
+    allowed = 0.07 + chance / 2 + 1 / (4 * modes.mean() * fsky) if simulated else 0.05 + chance
+    if abs(np.log(level)) > allowed:
+        whose, effect = (
+            ("simulations have", "sigma") if simulated else ("sky has", "f_NL and sigma")
         )
-
-
-def check_level(ratio: Array, fsky: float, lmin: int) -> None:
-    """Warn if the sky's TT power over the expected, from l = 0, is on the whole not near 1.
-
-    f_NL and its true scatter go as the power to the 3/2. Spectra of the real sky agree to 5%.
-    """
-    modes = 2 * np.arange(lmin, len(ratio)) + 1
-    level = modes @ ratio[lmin:] / modes.sum()
-    if ratio[-1] < 0.01:  # far beyond chance, for the 19 modes or more of this l
-        last = lmin + np.count_nonzero(ratio[lmin:] >= 0.01) - 1
-        warn(f"The sky ends near l = {last}, so f_NL is too small. Lower lmax.", BispecWarning)
-    elif abs(np.log(level)) > 0.05 + 3 * np.sqrt(2 / modes.sum()) / fsky:
         warn(
-            f"The sky's TT power is {level:.2f} times the model's, so f_NL may be off by a factor "
-            f"of about {level**1.5:.2f}, and so may sigma. Check the beam, the noise, the map's "
-            "calibration and the cosmology.",
-            BispecWarning,
+            f"The {whose} {level:.2f} times the model's TT power, so {effect} may be off by a "
+            f"factor of about {level**1.5:.2f}. Check the beam, the noise, the calibration and the "
+            "cosmology."
         )
 
 
@@ -153,7 +185,6 @@ def check_pixel_window(
             f"The sky's TT power is {1 + excess[-1]:.2f} times the model's near l = {ell[-1]}, "
             f"which biases f_NL. It looks as if the map {cause}. If not, check the beam, the noise "
             "and the map's calibration.",
-            BispecWarning,
         )
         return False
     return True

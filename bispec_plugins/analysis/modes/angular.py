@@ -1,4 +1,4 @@
-"""A bispectrum that turns with the angle, as a tensor spline in l.
+"""A bispectrum that turns with the angle, and its fit by a tensor spline in l.
 
 Where l1 is below the spacing of the nodes, the strip |l3 - l2| <= l1 holds no node but the
 diagonal, and interpolation cannot see how b varies across it. The splines can still follow that
@@ -7,19 +7,22 @@ leaves is fitted by least squares over the allowed triples with a low l1.
 """
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
-from bispec_plugins.analysis.modes.bispectra import AngularModes
+from bispec_plugins.analysis.modes.bases import SplineModes
+from bispec_plugins.analysis.modes.bispectra import Fill, Modes, SplineFit
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import MultipoleSplines
-from bispec_plugins.files.digest import digest
-from bispec_plugins.numerics.cubes import symmetrise, transform_cube
+from bispec_plugins.bispectrum.cubes import MomentCubes, MultipoleSplines
+from bispec_plugins.files.identity import identity
+from bispec_plugins.numerics.cubes import sorted_cells, symmetrise, transform_cube
 from bispec_plugins.numerics.reuse import KEPT
-from bispec_plugins.numerics.triples import gaunt_factor
+from bispec_plugins.numerics.triples import gaunt_factor, nearest_allowed
 
 _REACH = 250
 """The fit is free in the splines of l1 that have begun by here. Above, interpolation serves."""
@@ -31,47 +34,84 @@ _WORK = 2e9
 
 
 @dataclass(frozen=True, eq=False)
-class StripFit:
-    """Coefficients of `MultipoleSplines(nodes)`, with entry `a * n_fields + field`."""
+class AngularModes:
+    """A bispectrum in muK^3 that turns with the angle. It is known on allowed triples only."""
 
-    smooth: Array
-    """Those that interpolate b."""
-    strip: Array
-    """Those of what is left, with the first axis for the smallest multipole."""
-
-    @property
-    def coefficients(self) -> Array:
-        return symmetrise(self.smooth + self.strip)
+    cubes: MomentCubes
+    lmax: int
+    n_fields: int
+    taper: Array | None = None
+    splines = None
 
     @property
-    def nbytes(self) -> int:
-        return self.smooth.nbytes + self.strip.nbytes
+    def nodes(self) -> IntArray:
+        """Multipoles whose spacing shows how fast b varies, apart from that turning."""
+        return self.cubes.ells
 
-    @classmethod
-    def of(cls, b: AngularModes, nodes: IntArray) -> "StripFit":
-        """Return the fit. It takes seconds, so it is kept for the next sky or estimate."""
-        key = digest(b, nodes)
-        fit: StripFit = KEPT.get(key) or cls._solved(b, nodes)
-        KEPT.put(key, fit)
-        return fit
+    def at(self, triples: IntArray) -> Array:
+        """Return b at allowed triples, with shape (triples, fields, fields, fields)."""
+        mixes = itertools.product(range(self.n_fields), repeat=3)
+        values = np.column_stack([self.cubes(triples, mix) for mix in mixes])
+        if self.taper is not None:
+            values = values * self.taper.take(triples, mode="clip").prod(axis=1)[:, None]
+        return values.reshape(-1, *[self.n_fields] * 3)
 
-    @classmethod
-    def _solved(cls, b: AngularModes, nodes: IntArray) -> "StripFit":
-        splines, count = MultipoleSplines(nodes), b.n_fields
-        smooth = transform_cube(b.on_cube(nodes), np.kron(splines.fit, np.eye(count)))
-        if len(nodes) == nodes[-1] - 1:  # every multipole is a node
-            return cls(smooth, np.zeros_like(smooth))
-        functions = splines.dense(b.lmax)
-        free = len(nodes) if b.lmax < _REACH else splines.band[0][_REACH] + 4
-        last = np.flatnonzero(functions[:, :free].any(axis=1))[-1]
-        places = np.arange(0, len(nodes), 1 / _SLICES_PER_NODE)
-        ells = np.unique(np.interp(places, range(len(nodes)), nodes).round().astype(np.int64))
-        ells = ells[ells <= last]
-        grams, sums = zip(*(_slice(b, l1, functions, smooth) for l1 in ells))
-        root = np.sqrt(np.gradient(ells))[:, None]  # each slice stands for so many values of l1
-        along = functions[ells] * root
-        right = np.einsum("sa,sbcxyz->axbycz", along * root, np.array(sums)).reshape(smooth.shape)
-        return cls(smooth, _NormalEquations(along, grams, free, count).solve(right))
+    def on_cube(self, ells: IntArray) -> Array:
+        """Forbidden triples borrow from the nearest allowed."""
+        size, count = len(ells), self.n_fields
+        cells = np.transpose(sorted_cells(size))[:, ::-1]
+        triples = np.minimum(ells[cells], self.lmax)
+        near = nearest_allowed(triples)
+        trend = np.prod(near * (near + 1.0) / (triples * (triples + 1.0)), axis=1)
+        values = self.at(near) * trend[:, None, None, None]
+        cube = np.empty((size, size, size, count, count, count))
+        for order in itertools.permutations(range(3)):
+            cube[*cells.T[list(order)]] = values.transpose(0, *(1 + axis for axis in order))
+        return cube.transpose(0, 3, 1, 4, 2, 5).reshape([size * count] * 3)
+
+    def rows(self, whitening: Array) -> Callable[[int], Fill]:
+        """These go triple by triple. Only l2 <= l3 <= l1 + l2 is needed."""
+        ells, w = np.arange(len(whitening)), whitening
+
+        def fill(l1: int, second: slice, third: slice, out: Array) -> None:
+            gap = ells[third] - ells[second, None]
+            i, j = np.nonzero((gap >= 0) & (gap <= l1))
+            l2, l3 = ells[second][i], ells[third][j]
+            values = self.at(np.column_stack([np.full_like(l2, l1), l2, l3]))
+            values = np.einsum("ax,nxyz->nayz", w[l1], values)
+            values = w[l2, None] @ values @ w[l3, None].swapaxes(2, 3)
+            out[:, i, :, j] = values.reshape(len(i), len(out), -1)
+
+        return lambda l1: partial(fill, l1)
+
+    def tapered(self, taper: Array) -> "AngularModes":
+        return replace(self, taper=taper)
+
+    def fitted(self, basis: SplineModes) -> SplineFit:
+        """The fit takes seconds, so it is kept for the next sky or estimate."""
+        b = replace(self, lmax=basis.lmax)
+        return KEPT.reused(identity(b, basis.nodes), lambda: _strip_fit(b, basis.nodes))
+
+    def as_products(self, basis: SplineModes) -> Modes:
+        return basis.rebuild(basis.coefficients(self))
+
+
+def _strip_fit(b: AngularModes, nodes: IntArray) -> SplineFit:
+    splines, count = MultipoleSplines(nodes), b.n_fields
+    smooth = transform_cube(b.on_cube(nodes), np.kron(splines.fit, np.eye(count)))
+    if len(nodes) == nodes[-1] - 1:  # every multipole is a node
+        return SplineFit(smooth, np.zeros_like(smooth))
+    functions = splines.dense(b.lmax)
+    free = len(nodes) if b.lmax < _REACH else splines.band[0][_REACH] + 4
+    last = np.flatnonzero(functions[:, :free].any(axis=1))[-1]
+    places = np.arange(0, len(nodes), 1 / _SLICES_PER_NODE)
+    ells = np.unique(np.interp(places, range(len(nodes)), nodes).round().astype(np.int64))
+    ells = ells[ells <= last]
+    grams, sums = zip(*(_slice(b, l1, functions, smooth) for l1 in ells))
+    root = np.sqrt(np.gradient(ells))[:, None]  # each slice stands for so many values of l1
+    along = functions[ells] * root
+    right = np.einsum("sa,sbcxyz->axbycz", along * root, np.array(sums)).reshape(smooth.shape)
+    return SplineFit(smooth, _NormalEquations(along, grams, free, count).solve(right))
 
 
 def _slice(b: AngularModes, l1: int, functions: Array, smooth: Array) -> tuple[Any, Array]:

@@ -1,0 +1,1 @@
+"""What all results share: their provenance, their tables and files, and their figures."""
