@@ -12,11 +12,10 @@ from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.bispectrum.result import Bispectrum, load
 from bispec_plugins.bispectrum.samples import MultipoleGrid, TripleValues
 from bispec_plugins.constraints.contracts import DataSet
-from bispec_plugins.constraints.fitting import constrain, orthogonal_part
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.constraints.scan_result import Scan
 from bispec_plugins.constraints.scans import scan
-from bispec_plugins.constraints.sources import load_data
+from bispec_plugins.constraints.sources import constrain, load_data, orthogonal_part
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
 from bispec_plugins.cosmology.spectra import Spectra

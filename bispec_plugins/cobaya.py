@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from bispec_plugins.constraints.family import Point
+from bispec_plugins.constraints.contracts import Point
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data, projector_of
 from bispec_plugins.errors import (
     AccuracyWarning,

@@ -4,16 +4,14 @@ import contextlib
 from collections.abc import Callable, Sequence
 
 from bispec_backends.threads import ThreadPool, check_threads
-from bispec_plugins.errors import BispecWarning, warn
+from bispec_plugins.errors import warn
 from bispec_plugins.framework.contracts import Task, Value
 from bispec_plugins.framework.host import launcher_rank, limited_threads, usable_cores
+from bispec_plugins.framework.runner import Alone
 
 
-class SerialBackend:
+class SerialBackend(Alone):
     """One process, with a thread for each core. Results do not depend on the number of threads."""
-
-    is_root = True
-    processes = 1
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = check_threads(threads, len(usable_cores()))
@@ -22,11 +20,7 @@ class SerialBackend:
             warn(
                 f"This is one of {size} MPI ranks, but the serial backend does not share work "
                 "between them. Pass --backend mpi (backend='mpi' in Python).",
-                BispecWarning,
             )
-
-    def guard(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext()
 
     def once(self, function: Callable[[], Value]) -> Value:
         with limited_threads(self.threads, "openmp"):

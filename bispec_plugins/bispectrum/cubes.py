@@ -41,13 +41,9 @@ class MultipoleSplines:
 
 
 @dataclass(frozen=True, eq=False)
-class SplineCube:
-    """A smooth function of three multipoles, from its values on a grid."""
-
+class _OnNodes:
     ells: IntArray
     """At least eight increasing multipoles, from 2."""
-    values: Array
-    """Symmetric, shape (n, n, n). Entry `i * n_fields + field` belongs to `ells[i]`."""
 
     @cached_property
     def splines(self) -> MultipoleSplines:
@@ -56,6 +52,14 @@ class SplineCube:
     @cached_property
     def _coefficients(self) -> dict[tuple[int, ...], Array]:
         return {}
+
+
+@dataclass(frozen=True, eq=False)
+class SplineCube(_OnNodes):
+    """A smooth function of three multipoles, from its values on a grid."""
+
+    values: Array
+    """Symmetric, shape (n, n, n). Entry `i * n_fields + field` belongs to `ells[i]`."""
 
     def coefficients(self, fields: tuple[int, ...]) -> Array:
         """Return the spline coefficients for three field indices (0 for T, 1 for E)."""
@@ -85,29 +89,19 @@ class SplineCube:
 
 
 @dataclass(frozen=True, eq=False)
-class MomentCubes:
+class MomentCubes(_OnNodes):
     """b = sum_(3 cyclic orders) sum_m R_m(l3; l1, l2) F_m(l1, l2, l3), for allowed triples only.
 
     R_m is close to cos(m phi), with phi the angle between l1 and l2. It follows a b that varies
     across the thin strip |l3 - l2| <= l1, so that each F_m is smooth, and is splined.
     """
 
-    ells: IntArray
-    """At least eight increasing multipoles, from 2."""
     values: Array
     """F, shape (orders, n, n, n), symmetric in l1 and l2, with entries as in `SplineCube`."""
 
     @cached_property
-    def splines(self) -> MultipoleSplines:
-        return MultipoleSplines(self.ells)
-
-    @cached_property
     def _ladder(self) -> Array:
         return ladder(int(self.ells[-1]), len(self.values))
-
-    @cached_property
-    def _coefficients(self) -> dict[tuple[int, ...], Array]:
-        return {}
 
     def coefficients(self, fields: tuple[int, ...]) -> Array:
         """Return the spline coefficients [(a, b, c), leg * orders + m], each leg as F's l3."""

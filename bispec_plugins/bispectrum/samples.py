@@ -1,22 +1,30 @@
 """What an integrator returns: b on a grid of multipoles, or at listed triples."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.bispectrum.cubes import Cube, MomentCubes, SplineCube
 from bispec_plugins.errors import InputError
-from bispec_plugins.numerics.triples import nearest_allowed
+from bispec_plugins.numerics.triples import nearest_allowed, spread_triples
 
 ENVELOPE = 0.25
 """Near a zero crossing, errors are measured against this share of the surrounding |b|."""
+_DIGITS = np.array([1 << 32, 1 << 16, 1])
+"""These turn a triple into one number."""
 
 
 @dataclass(frozen=True, eq=False)
 class MultipoleGrid:
-    """b in muK^3 on a grid, continued smoothly past the triangle rule so that it interpolates."""
+    """b in muK^3 on a grid, for every triple up to the job's lmax.
+
+    The nodes `b.ells` are eight or more increasing integers, from 2 to at least lmax, and close
+    enough for splines of degree 7 in ln l. `b.values` is finite and symmetric, and has an entry for
+    each node and field on each axis. It goes on smoothly past the triangle rule and over odd sums.
+    `error` covers the transfer functions, and the interpolation between the nodes too.
+    """
 
     b: Cube
     """The values on the grid."""
@@ -24,6 +32,25 @@ class MultipoleGrid:
     """The estimate of the largest |error of b| / scale."""
     floor: SplineCube | None = None
     """FLOOR times the bispectrum of a local shape of the same size, if known."""
+    method: str = field(default="", kw_only=True)
+    """The way that the integrator chose, if it has several."""
+
+    def breach(self, triples: IntArray | None, lmax: int, n_fields: int) -> str | None:
+        """Return how this fails to answer a job, if it does."""
+        lowest = 2 if triples is None else triples.min()
+        for cube in filter(None, (self.b, self.floor)):
+            ells, values = np.asarray(cube.ells), np.asarray(cube.values)
+            if len(ells) < 8 or ells.dtype.kind not in "iu" or np.any(np.diff(ells) <= 0):
+                return "a grid needs eight or more increasing integers as its multipoles"
+            if ells[0] > lowest or ells[-1] < lmax:
+                return f"its grid runs from l = {ells[0]} to {ells[-1]}, not {lowest} to {lmax}"
+            if values.shape[-3:] != (len(ells) * n_fields,) * 3 or not np.isfinite(values).all():
+                return "its grid must have a finite value for each node and field on each axis"
+            if values.ndim == 3 and not np.allclose(
+                values[-1], values[:, :, -1], 1e-3, 1e-5 * abs(values[-1]).max()
+            ):
+                return "its grid is not symmetric"
+        return None if self.error >= 0 else f"its error is {self.error}"
 
     def value(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
         """Return b at triples (n, 3), for three field indices (0 for T, 1 for E)."""
@@ -64,6 +91,18 @@ class TripleValues:
     """Estimates of the absolute error."""
     scales: Array
     """What errors are measured against: |b|, lifted where b crosses zero."""
+    method: str = field(default="", kw_only=True)
+
+    def breach(self, triples: IntArray | None, lmax: int, n_fields: int) -> str | None:
+        """Return how this fails to answer a job, if it does."""
+        wanted = spread_triples(lmax, 100) if triples is None else triples
+        if not np.isin(wanted @ _DIGITS, self.triples @ _DIGITS).all():
+            return "it lacks some of the triples that were asked for"
+        arrays = self.values, self.uncertainties, self.scales
+        if {np.shape(array) for array in arrays} != {(len(self.triples), *[n_fields] * 3)}:
+            return "its arrays must have the shape (triples, fields, fields, fields)"
+        is_sound = np.isfinite(self.values).all() and np.all(np.array(arrays[1:]) >= 0)
+        return None if is_sound else "its values are not finite, or its errors are negative"
 
     @classmethod
     def from_grid(cls, grid: MultipoleGrid, triples: IntArray, n_fields: int) -> "TripleValues":
@@ -73,7 +112,7 @@ class TripleValues:
             np.stack([quantity(triples, mix) for mix in mixes], axis=1).reshape(-1, *[n_fields] * 3)
             for quantity in (grid.value, grid.scale)
         )
-        return cls(triples, values, grid.error * scales, scales)
+        return cls(triples, values, grid.error * scales, scales, method=grid.method)
 
     @property
     def error(self) -> float:
@@ -99,8 +138,7 @@ class TripleValues:
 
     def _locate(self, triples: IntArray, fields: tuple[int, ...]) -> tuple[IntArray, ...]:
         order = np.argsort(triples, axis=1, kind="stable")
-        digits = np.array([1 << 32, 1 << 16, 1])
-        wanted, held = np.take_along_axis(triples, order, axis=1) @ digits, self.triples @ digits
+        wanted, held = np.take_along_axis(triples, order, axis=1) @ _DIGITS, self.triples @ _DIGITS
         absent = ~np.isin(wanted, held)
         if absent.any():
             raise InputError(

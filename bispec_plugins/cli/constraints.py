@@ -9,7 +9,7 @@ import typer
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.cli import options as o
-from bispec_plugins.constraints import fitting, scans
+from bispec_plugins.constraints import scans, sources
 from bispec_plugins.constraints.binned import primordial
 from bispec_plugins.constraints.contracts import DataSet
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data
@@ -71,8 +71,8 @@ def constrain(
     with workers.job(report.output, plot=plot, overwrite=report.overwrite) as backend:
         models = o.templates_with(shapes, param)
         data = source.loaded(integration, workers, backend)
-        fitted = fitting.orthogonal_part(models, orthogonal_to, data) if orthogonal_to else models
-        result = fitting.constrain(fitted, data)
+        fitted = sources.orthogonal_part(models, orthogonal_to, data) if orthogonal_to else models
+        result = sources.constrain(fitted, data)
         figure = _figure(models, orthogonal_to, data) if plot else None
     if backend.is_root:
         report.show(result, plot, figure)

@@ -15,11 +15,11 @@ from bispec_plugins.cosmology.model import resolve_cosmology
 from bispec_plugins.cosmology.spectra_files import read_spectra
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.fits_tables import fits_tables, is_fits, is_sky
+from bispec_plugins.files.numpy_files import is_numpy, load_numpy
 from bispec_plugins.files.readings import choice, readings_of, split_options
 from bispec_plugins.files.tables import MAX_MEGABYTES, read_table
 from bispec_plugins.files.text import existing_file, read_lines
 from bispec_plugins.maps.sky.skies import load_mask, load_sky, load_variance
-from bispec_plugins.primordial.table_files import load_numpy
 from bispec_plugins.primordial.tabulated import tabulated_shape
 
 ROLES: dict[str, Callable[[str], list[str]]] = {
@@ -85,7 +85,7 @@ def _own_file(path: Path) -> list[str] | None:
 
 
 def _possible_roles(path: Path) -> list[str]:
-    if path.is_dir() or path.suffix.lower() in (".npy", ".npz"):
+    if is_numpy(path):
         return ["shape"]
     if path.suffix.lower() in _COSMOLOGY_SUFFIXES:
         return ["cosmology"] + ["experiment"] * (path.suffix.lower() in (".yaml", ".yml"))
@@ -145,7 +145,7 @@ def _hdf5(path: Path) -> list[str]:
 
 
 def _npz(path: Path) -> list[str] | None:
-    arrays = load_numpy(path)
+    arrays = load_numpy(path, MAX_MEGABYTES)
     if not isinstance(arrays, dict):
         return None
     if arrays.keys() >= {"x", "y", "data", "cov"}:

@@ -7,8 +7,8 @@ import numpy as np
 from bispec_plugins.analysis.theory import Template
 from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.result import Bispectrum
-from bispec_plugins.constraints.contracts import Doubt, Projection
-from bispec_plugins.constraints.family import Family, Point
+from bispec_plugins.constraints.contracts import Doubt, Point, Projection
+from bispec_plugins.constraints.family import Family
 from bispec_plugins.constraints.resolution import RELEASE_POWER, BinProbes, tilt
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn

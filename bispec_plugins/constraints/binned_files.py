@@ -1,9 +1,8 @@
 """The file of a binned shape function: an .npz with the arrays x, y, data and cov."""
 
 import functools
-import io
-import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.constraints.binned import CITATION, BinnedShape
 from bispec_plugins.constraints.download import WHERE
 from bispec_plugins.errors import InputError
+from bispec_plugins.files.identity import by_content, identity
+from bispec_plugins.files.numpy_files import load_numpy
 from bispec_plugins.files.text import existing_file
 from bispec_plugins.primordial.triangles import local_template
 
@@ -24,18 +25,20 @@ from another file of its format, however its digits were stored."""
 
 def read_binned_shape(path: Path) -> BinnedShape:
     """Return the data in a file, which is judged by its content alone."""
-    return _parsed(existing_file(path, limit_mb=LIMIT_MB).read_bytes(), str(path))
+    return _parsed(str(path), identity(by_content(existing_file(path, limit_mb=LIMIT_MB))))
 
 
 @functools.lru_cache(maxsize=2)
-def _parsed(content: bytes, path: str) -> BinnedShape:
+def _parsed(path: str, content: str) -> BinnedShape:
     try:
-        x, y, values, covariance = _checked(_arrays(content))
+        x, y, values, covariance = _checked(load_numpy(path, LIMIT_MB))
         data = BinnedShape(x, y, values, covariance, "")
-    except np.linalg.LinAlgError:
-        raise InputError(_refusal(path, "cov is not positive definite")) from None
-    except InputError as error:
-        raise InputError(_refusal(path, str(error))) from None
+    except (np.linalg.LinAlgError, InputError) as error:
+        reason = error if isinstance(error, InputError) else "cov is not positive definite"
+        raise InputError(
+            f"{path} is neither a binned shape function nor a file from 'bispec measure': "
+            f"{reason}. {WHERE}"
+        ) from None
     template = data.whitening @ local_template(x, y, np.ones_like(x))
     information = template @ template
     figures = (
@@ -51,31 +54,11 @@ def _parsed(content: bytes, path: str) -> BinnedShape:
     return data
 
 
-def _refusal(path: str, reason: str) -> str:
-    return (
-        f"{path} is neither a binned shape function nor a file from 'bispec measure': {reason}. "
-        f"{WHERE}"
-    )
-
-
-def _arrays(content: bytes) -> dict[str, Array]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(item.file_size for item in archive.infolist()) > LIMIT_MB * 1e6:
-                raise InputError(f"it unpacks to more than {LIMIT_MB} MB")
-        with np.load(io.BytesIO(content), allow_pickle=False) as file:
-            if missing := [key for key in _KEYS if key not in file]:
-                raise InputError(f"it has no array {', '.join(missing)}")
-            return {key: file[key] for key in _KEYS}
-    except InputError:
-        raise
-    except Exception:  # zipfile and numpy report damage by a dozen kinds of exception
-        raise InputError("it is not a whole .npz archive of plain arrays") from None
-
-
-def _checked(arrays: dict[str, Array]) -> tuple[Array, Array, Array, Array]:
-    for key, array in arrays.items():
-        if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
+def _checked(arrays: Any) -> tuple[Array, Array, Array, Array]:
+    for key in _KEYS:
+        if not isinstance(arrays, dict) or key not in arrays:
+            raise InputError(f"it has no array {key}")
+        if arrays[key].dtype.kind not in "fiu" or not np.isfinite(arrays[key]).all():
             raise InputError(f"{key} must hold finite real numbers")
     x, y, values, covariance = (arrays[key].astype(float) for key in _KEYS)
     if not x.shape == y.shape == values.shape == (x.size,) or covariance.shape != (x.size,) * 2:

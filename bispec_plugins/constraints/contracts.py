@@ -1,14 +1,16 @@
 """What a data set must offer, and what it may offer to make scans quick."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from bispec_plugins.analysis.theory import Template
 from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.family import Point
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.primordial.shape import Shape
+
+Point = Mapping[str, Any]
+"""Values of some of a shape's parameters."""
 
 
 @runtime_checkable

@@ -1,18 +1,14 @@
 """A shape as a function of its parameters."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from bispec_plugins.arrays import Array
+from bispec_plugins.constraints.contracts import Point
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.calling import signature
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Shape
 
-Point = Mapping[str, Any]
-"""Values of some of a shape's parameters."""
 _TRIALS = 16
 
 

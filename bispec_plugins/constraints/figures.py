@@ -11,10 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from bispec_plugins.analysis.theory import templates_of
 from bispec_plugins.constraints.binned import BinnedShape, primordial
-from bispec_plugins.constraints.fitting import constrain, orthogonal_part
 from bispec_plugins.constraints.resolution import RELEASE_POWER, SCALE, tilt
 from bispec_plugins.constraints.result import Constraint
-from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data
+from bispec_plugins.constraints.sources import DEFAULT_DATA, constrain, load_data, orthogonal_part
 from bispec_plugins.notes import gathering
 from bispec_plugins.primordial.panels import draw_shape
 from bispec_plugins.primordial.shape import Shape

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.contracts import Projector
-from bispec_plugins.constraints.family import Point
+from bispec_plugins.constraints.contracts import Point, Projector
 from bispec_plugins.constraints.scan_result import Scan
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data, projector_of
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn

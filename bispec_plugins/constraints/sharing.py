@@ -7,8 +7,8 @@ of triangles, and only they meet the data. The rest follows, because the statist
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.contracts import DataSet, Projection
-from bispec_plugins.constraints.family import Family, Point
+from bispec_plugins.constraints.contracts import DataSet, Point, Projection
+from bispec_plugins.constraints.family import Family
 from bispec_plugins.constraints.resolution import RELEASE_POWER
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.errors import AccuracyWarning, ResolutionError, warn

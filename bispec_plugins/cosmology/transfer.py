@@ -20,6 +20,9 @@ from bispec_plugins.files.identity import identity
 from bispec_plugins.notebook import is_own
 from bispec_plugins.numerics.quadrature import log_linear_rule
 
+TAIL_REACH = 300
+"""This holds the late ISW effect of the multipoles up to about 50, on all scales."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Transfer(ABC):
@@ -49,6 +52,11 @@ class Transfer(ABC):
     def multipoles(self) -> IntArray | None:
         """The only multipoles on offer, or None when any can be had."""
         return None
+
+    @property
+    def has_late_tail(self) -> bool:
+        """Whether sources at a small distance r count up to k r = TAIL_REACH."""
+        return False
 
     @abstractmethod
     def evaluate(self, ells: IntArray, k: Array) -> Array:

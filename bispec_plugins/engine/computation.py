@@ -1,6 +1,8 @@
 """shape + provider + integrator + backend -> Bispectrum."""
 
 import dataclasses
+import logging
+from collections.abc import Callable
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -13,9 +15,8 @@ from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples, TripleValu
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
 from bispec_plugins.cosmology.transfer import Transfer, transfer_identity
-from bispec_plugins.engine.assumptions import weigh
 from bispec_plugins.engine.costly_shapes import seconds_per_call, stand_in
-from bispec_plugins.errors import AccuracyWarning, InputError, PluginError, warn
+from bispec_plugins.errors import AccuracyWarning, InputError, PluginError, ResolutionError, warn
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.identity import identity
 from bispec_plugins.files.readings import readings_of
@@ -23,16 +24,33 @@ from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.checkpoint import CONTENT
 from bispec_plugins.framework.contracts import Backend, Integrator, Job, Provider
-from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
-from bispec_plugins.framework.runner import running
+from bispec_plugins.framework.offers import (
+    DEFAULT_BACKEND,
+    DEFAULT_INTEGRATOR,
+    DEFAULT_PROVIDER,
+    suited,
+)
+from bispec_plugins.framework.runner import Runner, running
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.notebook import is_own
 from bispec_plugins.notes import inherit, noted
-from bispec_plugins.numerics.triples import LMAX_LIMIT, allowed, as_triples, check_lmax
+from bispec_plugins.numerics.triples import (
+    LMAX_LIMIT,
+    allowed,
+    as_triples,
+    check_lmax,
+    spread_triples,
+)
 from bispec_plugins.primordial.bound import BoundShape
+from bispec_plugins.primordial.shape import Assumption
 from bispec_plugins.primordial.triangles import TYPICAL_K, sample_triangles, triangle_grid
 
 DEFAULT_LMAX = 2000
+log = logging.getLogger(__name__)
+
+_ROUGH_RTOL = 0.02
+"""The accuracy of the second run, which need only show whether the choice matters."""
+_TTT = (0, 0, 0)
 
 
 @noted
@@ -89,12 +107,14 @@ def compute(
             "integrator": registry.describe("integrator", method),
         }
 
+        tuned = suited(source, bound)
+
         def transfer_at(tolerance: float) -> Transfer:
-            return workers.once(lambda: _solve(source, universe, lmax, fields, tolerance))
+            return workers.once(lambda: _solve(tuned, universe, lmax, fields, tolerance))
 
         def resumed() -> dict[str, Any]:
             named = inputs | {"triples": identity(wanted)}
-            if is_own(type(transfer).__module__):
+            if is_own(type(transfer).__module__) and tuned is source:
                 # Older checkpoints know no "sources", and resume although the sampling has moved.
                 origin = "sources" if transfer.multipoles is None else "transfer functions"
                 named[origin] = identity(transfer)
@@ -112,6 +132,8 @@ def compute(
             amplitude = universe.bispectrum_amplitude
             job = Job(quick, transfer, amplitude, lmax, wanted, rtol, runner, transfer_at)
             samples = _integrate(method, job)
+            if samples.method:
+                inputs["method"] = samples.method
             if model.assumption and (wanted is None or len(wanted)):
                 report = weigh(model.assumption, partial(_integrate, method), job, samples)
                 inputs["shape"][model.assumption.name] = report
@@ -224,9 +246,42 @@ def _integrate(method: Integrator, job: Job) -> Samples:
     )
     if not isinstance(samples, Samples):
         raise PluginError(f"{method!r} must return a MultipoleGrid or TripleValues.")
+    if breach := samples.breach(job.triples, job.lmax, n_fields):
+        raise PluginError(f"The integrator {type(method).__name__} broke its contract: {breach}.")
     if isinstance(samples, MultipoleGrid) and job.triples is not None:
         samples = TripleValues.from_grid(samples, job.triples, n_fields)
-    values = samples.b.values if isinstance(samples, MultipoleGrid) else samples.values
-    if not np.all(np.isfinite(values)) or np.isnan(samples.error):
-        raise PluginError(f"{method!r} returned values that are not finite.")
     return samples.with_added_error(own_error)
+
+
+def weigh(
+    assumption: Assumption, integrate: Callable[[Job], Samples], job: Job, samples: Samples
+) -> dict[str, Any]:
+    """Report and return the change in b, relative to its scale, under the other choice."""
+    other_job = dataclasses.replace(
+        job,
+        shape=BoundShape(assumption.otherwise, job.shape.power),
+        rtol=max(job.rtol, _ROUGH_RTOL),
+        runner=Runner(job.runner.backend),
+    )
+    try:
+        report = _compared(samples, integrate(other_job), job, assumption.region)
+    except ResolutionError:
+        report = {"summary": f"The share of b from {assumption.region} could not be resolved."}
+    if job.runner.backend.is_root and report.get("largest", 1) > job.rtol:
+        warn(f"For {job.shape.shape.label}: {report['summary']}")
+    elif job.runner.backend.is_root:
+        log.info("%s", report["summary"])
+    return report
+
+
+def _compared(samples: Samples, other: Samples, job: Job, region: str) -> dict[str, Any]:
+    triples = job.triples if job.triples is not None else spread_triples(job.lmax, 24)
+    change = np.abs(other.value(triples, _TTT) - samples.value(triples, _TTT))
+    share = change / np.maximum(samples.scale(triples, _TTT), change + 1e-300)
+    rms, largest = float(np.sqrt(np.mean(share**2))), float(share.max())
+    worst = triples[share.argmax()].tolist()
+    summary = (
+        f"{region[0].upper()}{region[1:]} lies {rms:.1%} of b (rms), at most {largest:.1%} "
+        f"at {tuple(worst)}."
+    )
+    return {"rms": rms, "largest": largest, "at": worst, "summary": summary}

@@ -15,8 +15,8 @@ import platformdirs
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError
-from bispec_plugins.files.bundle import read_bundle, write_bundle
 from bispec_plugins.files.identity import identity
+from bispec_plugins.files.numpy_files import read_bundle, write_bundle
 from bispec_plugins.files.versions import version
 
 _RECIPE = 3

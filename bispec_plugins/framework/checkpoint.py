@@ -9,7 +9,7 @@ from typing import Any
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError, OutputError, warn
 from bispec_plugins.files.atomic import PathLike, atomic_path, check_writable
-from bispec_plugins.files.bundle import read_bundle, write_bundle
+from bispec_plugins.files.numpy_files import read_bundle, write_bundle
 
 FORMAT_VERSION = 1
 _MANIFEST = "inputs.json"

@@ -3,12 +3,13 @@
 The defaults here are the only names of plugins that the stages above the framework use.
 """
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.cosmology.spectra import Spectra
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.contracts import Integrator, Provider
+from bispec_plugins.primordial.bound import BoundShape
 
 DEFAULT_PROVIDER = "camb"
 DEFAULT_INTEGRATOR = "separable"
@@ -29,6 +30,12 @@ def with_spectra(provider: Provider) -> SpectraProvider:
         return provider
     default: SpectraProvider = registry.configure("provider", DEFAULT_PROVIDER)
     return default
+
+
+def suited(provider: Any, shape: BoundShape) -> Provider:
+    """Return the provider's `for_small_scales()` if it offers that and the shape needs it."""
+    is_needed = hasattr(provider, "for_small_scales") and shape.lives_on_small_scales
+    return cast(Provider, provider.for_small_scales() if is_needed else provider)
 
 
 def quickest(integrator: Any) -> Integrator:

@@ -40,11 +40,7 @@ class Runner:
         key: Any = (),
         cost: Callable[[Task], float] | None = None,
     ) -> list[Array]:
-        checkpoint = self.checkpoint
-        stage = identity(label, key, len(tasks)) if checkpoint else ""
-        values: dict[int, Array] = {}
-        if self.resume:
-            values = self.backend.once(lambda: checkpoint.load(stage) if checkpoint else {})
+        checkpoint, (stage, values) = self.checkpoint, self._restored(label, key, len(tasks))
         if values:
             log.info("%s: %d of %d tasks restored", label, len(values), len(tasks))
         todo = [index for index in range(len(tasks)) if index not in values]
@@ -72,13 +68,10 @@ class Runner:
         the number of its terms at the end.
         """
         backend, checkpoint = self.backend, self.checkpoint
-        stage = identity(label, key, len(tasks))
-        total, done = None, 0
-        if self.resume:
-            saved = backend.once(lambda: checkpoint.load(stage) if checkpoint else {})
-            if saved:
-                total, done = saved[0][:-1], int(saved[0][-1])
-                log.info("%s: %d of %d tasks restored", label, done, len(tasks))
+        (stage, saved), total, done = self._restored(label, key, len(tasks)), None, 0
+        if saved:
+            total, done = saved[0][:-1], int(saved[0][-1])
+            log.info("%s: %d of %d tasks restored", label, done, len(tasks))
         bar, workers = ProgressBar(label, len(tasks), done), backend.processes * backend.threads
 
         def finished(position: int, value: Array) -> None:
@@ -95,6 +88,14 @@ class Runner:
                 if checkpoint and total is not None:
                     checkpoint.add(stage, 0, np.append(total, total.dtype.type(done)))
         return np.asarray(total)
+
+    def _restored(self, *parts: Any) -> tuple[str, dict[int, Array]]:
+        """Return the name of a stage in the checkpoint, and what that holds of it."""
+        saved = self.checkpoint
+        stage = identity(*parts) if saved else ""
+        return stage, self.backend.once(
+            lambda: saved.load(stage) if saved else {}
+        ) if self.resume else {}
 
 
 @contextlib.contextmanager

@@ -94,6 +94,14 @@ class BoundShape:
         squeezed = np.mean(np.abs(self.fingerprint) / local_template(*sample_triangles(64)))
         return float(size if size > 1e-4 * squeezed else squeezed)
 
+    @property
+    def lives_on_small_scales(self) -> bool:
+        """Whether S is over ten times as strong on small scales as on some large ones."""
+        large, small = np.geomspace(3e-4, 3e-3, 9), np.geomspace(0.007, 0.1, 16)
+        sides = np.array([(0.1, 1, 1), (0.56, 0.61, 1)]).T[..., None]
+        weak, strong = (abs(self(*sides * k)).sum(axis=0) for k in (large, small))
+        return bool(strong.max() > 10 * weak.reshape(3, -1).max(axis=1).min())
+
     def check(self, count: int = 256, rtol: float = 1e-6) -> None:
         """Refuse a shape that is not real, finite and symmetric, or whose terms are wrong."""
         k = sample_triangles(count)

@@ -2,10 +2,8 @@
 
 import os
 import re
-import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ import numpy as np
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.columns import Columns
+from bispec_plugins.files.numpy_files import is_numpy, load_numpy
 from bispec_plugins.files.readings import choice, cure
 from bispec_plugins.files.tables import (
     MAX_MEGABYTES,
@@ -21,7 +20,7 @@ from bispec_plugins.files.tables import (
     read_table,
     table_of_columns,
 )
-from bispec_plugins.files.text import existing_file, without_latex
+from bispec_plugins.files.text import without_latex
 
 ROLES = {
     "k1": "k1", "k2": "k2", "k3": "k3", "alpha": "alp(ha)?", "beta": "beta?",
@@ -61,14 +60,16 @@ def read_shape_columns(
     """Return the triangles and values of a file, a folder, an array of rows or a dict."""
     is_path = isinstance(source, str | os.PathLike)
     what = str(source) if is_path else "The table"
-    if is_path and not _is_numpy(Path(source).expanduser()):
+    if is_path and not is_numpy(source):
         table = read_table(source)
         columns = Columns.of(table, _role_of, chosen)
         places = _layout(columns)
         data = table.numbers(list(places.values())).T
         where, numbers = f"{what}, line", table.lines
     else:
-        names, arrays = _named_arrays(load_numpy(source) if is_path else source, what)
+        names, arrays = _named_arrays(
+            load_numpy(source, MAX_MEGABYTES) if is_path else source, what
+        )
         header = table_of_columns(what, [np.zeros(1)] * len(arrays), names)
         columns = Columns.of(header, _role_of, chosen)
         places = _layout(columns)
@@ -177,31 +178,9 @@ def _to_inverse_mpc(columns: Columns, place: int, units: str | None, h: float | 
     return h or 1.0
 
 
-def _is_numpy(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in (".npy", ".npz")
-
-
-def load_numpy(name: Any) -> Any:
-    """Return the array of an .npy file, or the named arrays of an .npz file or a folder."""
-    if Path(name).expanduser().is_dir():
-        files = sorted(Path(name).expanduser().glob("*.npy"))
-        if not files or sum(file.stat().st_size for file in files) > 1e6 * MAX_MEGABYTES:
-            raise InputError(f"The folder {name} must hold .npy files, up to {MAX_MEGABYTES} MB.")
-        return {file.stem: load_numpy(file) for file in files}
-    path = existing_file(name, limit_mb=MAX_MEGABYTES)
-    try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                if sum(entry.file_size for entry in archive.infolist()) > 1e6 * MAX_MEGABYTES:
-                    raise ValueError(f"it unpacks to more than {MAX_MEGABYTES} MB")
-            with np.load(path, allow_pickle=False) as bundle:
-                return dict(bundle) if len(bundle) != 1 else bundle[bundle.files[0]]
-        return np.load(path, allow_pickle=False)
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is not a NumPy file of plain numbers: {error}") from error
-
-
 def _named_arrays(data: Any, what: str) -> tuple[list[str] | None, list[Array]]:
+    if isinstance(data, dict) and len(data) == 1:
+        (data,) = data.values()
     names = data.keys() if hasattr(data, "keys") else np.asarray(data).dtype.names
     if names is not None and len(names):
         return list(map(str, names)), [np.asarray(data[name]) for name in names]

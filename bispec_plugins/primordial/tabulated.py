@@ -14,8 +14,7 @@ from bispec_plugins.numerics.smoothing import fit_scattered
 from bispec_plugins.primordial.power import SCALE_INVARIANT, Power
 from bispec_plugins.primordial.shape import Assumption, Shape
 from bispec_plugins.primordial.table_files import ROLES, ShapeColumns, read_shape_columns
-from bispec_plugins.primordial.table_rows import distinct_rows
-from bispec_plugins.primordial.table_trends import log_coordinates, tilts, trends
+from bispec_plugins.primordial.table_rows import distinct_rows, log_coordinates, tilts, trends
 from bispec_plugins.primordial.triangles import FLOOR, TYPICAL_K, local_template, sample_triangles
 
 MIN_TRIANGLES = 40

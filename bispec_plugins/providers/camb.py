@@ -15,19 +15,25 @@ from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.files.cache import cached
 from bispec_plugins.files.versions import build_of
 from bispec_plugins.numerics.bessel import prepare_kernels
-from bispec_plugins.providers.line_of_sight import History, Sampling, cached_transfer, pack_sources
+from bispec_plugins.providers.line_of_sight import (
+    History,
+    Sampling,
+    SourceProvider,
+    cached_transfer,
+    pack_sources,
+)
 
 _SOURCES = ["T_source", "E_source"]
 
 
 @dataclass(frozen=True)
-class CambProvider:
+class CambProvider(SourceProvider):
     """CAMB's scalar sources, integrated along the line of sight."""
 
     citation = "CAMB: Lewis, Challinor & Lasenby 2000, arXiv:astro-ph/9911177"
 
     def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
-        sampling = Sampling.of(lmax, rtol)
+        sampling = Sampling.of(lmax, rtol, self.late_tail)
         state = cosmology.for_camb()
         state.pop("InitPower")  # transfer functions are per unit zeta
         key = ("camb", build_of("camb"), state)
@@ -74,7 +80,7 @@ def _solve(state: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
             lambda tau: thermal(tau, "dvisibility", "ddvisibility"), sampling
         )
         k, (tau, _) = history.wavenumbers(sampling), history.times(sampling)
-        needed = np.count_nonzero(history.window(k, tau, sampling), axis=1)
+        needed = len(tau) - np.argmax(history.window(k, tau, sampling)[:, ::-1] > 0, axis=1)
         sources = np.zeros((2, len(k), len(tau)))
         # Fast modes are costly to evolve, so each group stops where its window ends.
         for group in np.array_split(np.arange(len(k)), 12)[::-1]:

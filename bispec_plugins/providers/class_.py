@@ -22,6 +22,7 @@ from bispec_plugins.providers.camb import CambProvider
 from bispec_plugins.providers.line_of_sight import (
     History,
     Sampling,
+    SourceProvider,
     cached_transfer,
     pack_sources,
     unpacked,
@@ -32,14 +33,14 @@ _E_PHI_LMAX = 500
 
 
 @dataclass(frozen=True)
-class ClassProvider:
+class ClassProvider(SourceProvider):
     """CLASS's scalar sources, integrated along the line of sight. Needs the extra 'class'."""
 
     citation = "CLASS: Blas, Lesgourgues & Tram 2011, arXiv:1104.2933"
 
     def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
         require("classy", extra="class")
-        sampling = Sampling.of(lmax, rtol)
+        sampling = Sampling.of(lmax, rtol, self.late_tail)
         unused = DEFAULTS.keys() - {"T_cmb"} | LENSING  # transfer functions are per unit zeta
         values = {k: v for k, v in cosmology.for_class().items() if k not in unused}
         key = ("class", build_of("classy"), values)

@@ -8,19 +8,25 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.cosmology.transfer import Transfer
+from bispec_plugins.cosmology.transfer import TAIL_REACH, Transfer
 from bispec_plugins.errors import InputError, ResolutionError
 from bispec_plugins.files.cache import cached
 from bispec_plugins.numerics.bessel import bessel_table, sum_over_distance
 from bispec_plugins.numerics.quadrature import smooth_cut, stepped_rule
 
 _MAX_REFINEMENTS = 80
+_LEVELS = (
+    (0.008, 3500, 2.0, 1.0, 3e-3),
+    (0.0025, 5000, 2.3, 1.5, 1.5e-3),
+    (0, 7000, 2.6, 2.0, 1e-3),
+)
+"""From each rtol upwards: k_max r_star at l = 0, its growth with lmax, the boost and the error."""
 _LATE_REACH = 450
 """k tau at which late sources have faded out. With 350, a shape that lives at k = 0.02 is 1% off
 at l = 10."""
@@ -39,16 +45,27 @@ class Sampling:
     """The factor on every density of samples."""
     error: float
     """The error of b at this sampling, measured against independent values: docs/accuracy.md."""
+    late_tail: bool
+    """Whether the sources near the observer are kept at every k."""
 
     @classmethod
-    def of(cls, lmax: int, rtol: float) -> "Sampling":
+    def of(cls, lmax: int, rtol: float, late_tail: bool | None = None) -> "Sampling":
         """Return the cheapest sampling that leaves most of `rtol` to the integrator."""
         span = 500 * math.ceil(lmax / 500)  # steps let near values of lmax share a cache entry
-        if rtol >= 0.008:
-            return cls(k_reach=3500 + 2.0 * span, boost=1.0, error=3e-3)
-        if rtol >= 0.0025:
-            return cls(k_reach=5000 + 2.3 * span, boost=1.5, error=1.5e-3)
-        return cls(k_reach=7000 + 2.6 * span, boost=2.0, error=1e-3)
+        reach, slope, boost, error = next(row for least, *row in _LEVELS if rtol >= least)
+        return cls(reach + slope * span, boost, error, bool(late_tail))
+
+
+@dataclass(frozen=True)
+class SourceProvider:
+    """A provider that integrates sources along the line of sight."""
+
+    late_tail: bool | None = None
+    """Whether to keep the late ISW effect above k = 0.02. None does so for shapes that need it."""
+
+    def for_small_scales(self) -> Self:
+        """Return the settings for a shape whose low multipoles come from small scales alone."""
+        return dataclasses.replace(self, late_tail=self.late_tail in (None, True))
 
 
 @dataclass(frozen=True)
@@ -127,6 +144,8 @@ class History:
                 math.hypot(least * sampling.boost, 0.12 * (tau - at)) ** -4
                 for at, least in self.sharp
             )
+            if sampling.late_tail:  # three radians a step, where the tail has faded out
+                sharp += math.hypot(3 * (self.tau0 - tau) / TAIL_REACH, 2 * early) ** -4
             return float((after**-4 + reion**-4 + sharp) ** -0.25 / sampling.boost)
 
         return stepped_rule(step, 0.4 * self.tau_star, self.tau0 * (1 - 1e-4))
@@ -146,7 +165,9 @@ class History:
         There j_l oscillates faster than the time step, and the true integral cancels.
         """
         since = np.maximum(tau - 1.5 * self.tau_star, 0)
-        return smooth_cut(np.outer(k, since) / (_LATE_REACH * sampling.boost))
+        early = smooth_cut(np.outer(k, since) / (_LATE_REACH * sampling.boost))
+        tail = smooth_cut(np.outer(k, self.tau0 - tau) / (TAIL_REACH * sampling.boost))
+        return early + sampling.late_tail * (1 - early) * tail
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -159,6 +180,10 @@ class LineOfSight(Transfer):
     """Shape (2, len(k), len(chi)), quadrature weights included."""
     k_end: Array
     """At each chi, the wavenumber above which the source has faded out."""
+
+    @property
+    def has_late_tail(self) -> bool:
+        return bool(self.k_end[-1] == self.k[-1])
 
     def evaluate(self, ells: IntArray, k: Array) -> Array:
         table = bessel_table(ells, self.k_max * self.tau0)

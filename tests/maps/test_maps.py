@@ -179,7 +179,7 @@ def test_masks_and_variances_with_a_column_for_each_field():
 
     def seen(fields, mask):
         sky = load_sky(iqu, fields, None)
-        return Observation.of(sky, 8, fields, bp.Experiment(), mask, "cov.fits", None)
+        return Observation.of(sky, 8, bp.Fields(fields), bp.Experiment(), mask, "cov.fits", None)
 
     for mask in ("mask.fits", [MASK, polarized, polarized], [MASK, polarized, 0 * MASK]):
         assert np.array_equal(seen("T", mask).kept, [MASK])

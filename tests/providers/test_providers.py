@@ -1,10 +1,8 @@
-import sys
-
 import camb
 import h5py
 import numpy as np
 import pytest
-from helpers import DATA, bispec, computed, needs_class, run
+from helpers import DATA, bispec, computed, needs_class
 
 import bispec_plugins as bp
 from bispec_plugins.numerics.triples import spread_triples
@@ -123,18 +121,3 @@ def test_the_cache_key_and_the_record_have_the_imported_camb(cache_folder, monke
     monkeypatch.setattr(camb, "__version__", "1.6.99")
     assert bp.compute("local", triples=[(2, 2, 2)]).versions["camb"] == "1.6.99"
     assert len(list(cache_folder.iterdir())) == 2
-
-
-def test_sympy_is_imported_only_if_something_uses_it():
-    code = """
-import sys
-from bispec_plugins.providers.camb import _sympy_deferred
-with _sympy_deferred():
-    import sympy
-    assert "sympy.core" not in sys.modules
-assert "sympy" not in sys.modules
-with _sympy_deferred():
-    from sympy import Rational
-assert sys.modules["sympy"].Rational is Rational is sympy.Rational
-"""
-    run(sys.executable, "-c", code)

@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bispec_plugins.cosmology.parameters.alternatives import check_once, overridden
 from bispec_plugins.cosmology.parameters.camb_state import (
     build_params,
     camb_guard,
+    check_once,
     check_state,
     check_value,
     idle_fields,
+    overridden,
     read_state,
 )
 from bispec_plugins.errors import BispecWarning, InputError, unknown_name, warn

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.cosmology.parameters.alternatives import check_once, overridden
 from bispec_plugins.cosmology.parameters.camb_state import (
     SCALARS,
     camb_guard,
+    check_once,
     check_value,
     idle_fields,
+    overridden,
     read_state,
 )
 from bispec_plugins.errors import InputError, unknown_name

@@ -7,7 +7,7 @@ touched, a cache key is complete, and no output or accuracy switch can stop the 
 import contextlib
 import math
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ RANGES = {
 """Inclusive limits: wide of any fit to data, and inside what CAMB survives."""
 
 _camb_lock = threading.RLock()
+Groups = Sequence[set[str]]
 
 
 @contextlib.contextmanager
@@ -55,6 +56,21 @@ def camb_guard() -> Iterator[None]:
         except (CAMBError, CAMBFortranError, ValueError, TypeError, AssertionError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"CAMB rejects this cosmology: {cause}") from error
+
+
+def overridden(
+    base: Mapping[str, Any], changes: Mapping[str, Any], groups: Groups
+) -> dict[str, Any]:
+    """Return `base` with `changes`, less what they replace under another name."""
+    replaced = {name for group in groups if group & changes.keys() for name in group}
+    return {name: value for name, value in base.items() if name not in replaced} | dict(changes)
+
+
+def check_once(values: Mapping[str, Any], groups: Groups) -> None:
+    """Refuse two names of one group."""
+    for group in groups:
+        if len(given := sorted(group & values.keys())) > 1:
+            raise InputError(f"{' and '.join(given)} set the same thing. Give one of them.")
 
 
 def check_value(name: str, value: Any, *, label: str | None = None) -> None:

@@ -5,8 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bispec_plugins.cosmology.parameters.alternatives import check_once, overridden
-from bispec_plugins.cosmology.parameters.camb_state import check_value
+from bispec_plugins.cosmology.parameters.camb_state import check_once, check_value, overridden
 from bispec_plugins.cosmology.parameters.class_vocabulary import (
     KEYS,
     LISTS,

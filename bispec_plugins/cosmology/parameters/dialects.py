@@ -15,7 +15,7 @@ from bispec_plugins.cosmology.parameters.camb_names import (
     state_from_names,
 )
 from bispec_plugins.cosmology.parameters.camb_state import read_state
-from bispec_plugins.cosmology.parameters.yaml_files import read_yaml
+from bispec_plugins.cosmology.parameters.cobaya_files import read_yaml
 from bispec_plugins.errors import BispecWarning, InputError, unknown_name, warn
 from bispec_plugins.files.ini import read_ini
 from bispec_plugins.files.text import literal

@@ -11,16 +11,11 @@ import scipy
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.integrators.knots import BASE_DENSITY, BINS, KnotDensity
+from bispec_plugins.integrators.separable.accuracy import ACCURACY
 from bispec_plugins.integrators.separable.grids import Bandwidth
 from bispec_plugins.integrators.separable.profiles import Spectrum
 from bispec_plugins.primordial.triangles import FLOOR
 
-_SLOW_RATE = 12.0
-"""A wave that turns by nu in an e-fold of K gives b about 1 / (1 + nu / this) of a smooth one's."""
-_LAST_OCTAVE = 30.0
-"""The response ends at the frequency tau0. Except on large angles, it is this much weaker there."""
-_SMOOTH_DENSITY = 6.0
-"""Knots an e-fold for the part that is smooth in ln K."""
 _PER_EFOLD = 8.0
 """The turn in an e-fold of k that every band's radii allow for, on top of its shift."""
 _SQUEEZED_MARGIN = 1.25
@@ -55,7 +50,7 @@ class Band:
         k = np.exp(ln_k)
         # A side k belongs to the triangles with K above 2 k, and the spline reaches a little out.
         envelope = k * np.interp(1.6 * k, self.K, _from_above(self.knot_rate))
-        least = BASE_DENSITY if self.carrier else _SMOOTH_DENSITY
+        least = BASE_DENSITY if self.carrier else ACCURACY.smooth_density
         return KnotDensity.eased(ln_k, np.hypot(least, envelope))
 
     def nodes_per_l(self, ell: float, r_star: float) -> float:
@@ -95,9 +90,9 @@ class Planner:
         self._octaves = list(itertools.pairwise(self.edges))
         self._heights = np.array([self._height(spectrum.band(*edges)) for edges in self._octaves])
         self._centres = np.array([self._centre(spectrum.band(*edges)) for edges in self._octaves])
-        self._suppression = 1 + np.outer(self._centres, self.K) / _SLOW_RATE
+        self._suppression = 1 + np.outer(self._centres, self.K) / ACCURACY.slow_rate
         is_last = np.outer(self._centres > 0.8 * transfer.tau0, self.K * transfer.tau0 > 300)
-        self._suppression[is_last] *= _LAST_OCTAVE
+        self._suppression[is_last] *= ACCURACY.last_octave
         self._smooth = spectrum.smooth(np.log(np.maximum(self.K, 3 * transfer.k_min)))
         # What each part adds to b, in units of a smooth shape, sets the error that is allowed.
         typical = np.abs(self._smooth).max(axis=0) + np.sum(

@@ -19,6 +19,7 @@ from bispec_plugins.integrators.knots import (
     shape_density,
     squeezing_density,
 )
+from bispec_plugins.integrators.separable.accuracy import ACCURACY
 from bispec_plugins.integrators.separable.method import Limits, Method, Resolution
 from bispec_plugins.integrators.separable.moments import LegendreMoments
 from bispec_plugins.integrators.separable.profiles import Forms
@@ -27,8 +28,6 @@ from bispec_plugins.integrators.separable.refinement import Attempt, NeedsWiderK
 from bispec_plugins.integrators.separable.tensor import TensorSpline
 from bispec_plugins.integrators.separable.waves import Waves
 
-_TOLERANCE = 0.003
-"""The rms error of a spline through S, relative to S, at which knots are no longer added."""
 _GENTLE_KNOTS = 130
 """A tensor spline with more knots than this is slower than the other methods."""
 _COSTLY_KNOTS = 80
@@ -38,20 +37,11 @@ _TERMS_KNOTS = 2000
 """Exact terms need no knots. They are counted, up to this, to find the shape's frequencies."""
 _WAVY_KNOTS = 90
 """A shape that takes more knots than this along a ray has a wave or an edge in K."""
-_PATIENCE = 0.1
-"""A method whose check changes b by more than this is given up for the next."""
-_PATIENCE_WITH_ANGLES = 0.012
-"""The same for a tensor spline of a shape that is smooth along rays. If it is not the scale that
-needs more knots, it is the angle, which they do not cure."""
-_WIDENINGS = (3, 5)
-"""rtol over each of these is the next that the provider is asked for."""
 _SKETCH_LMAX = 1000
 """Below this, a sketch would save an estimate too little to be worth its larger error."""
 _SKETCHES = (Resolution(knots=0.75, multipoles=0.7), Resolution(knots=1.4))
 """The first changes an estimate by about a thousandth of its sigma, where fewer radii would change
 it by 2%. The second is for a slow wave in the ratios of the sides, as a heavy field makes."""
-_USELESS = 0.1
-"""A result with a larger error is refused."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +68,7 @@ class SeparableIntegrator:
 
     def integrate(self, job: Job) -> MultipoleGrid:
         attempt = self._with_enough_k(job)
-        if attempt.shortfall and attempt.result.error > max(_USELESS, job.rtol):
+        if attempt.shortfall and attempt.result.error > max(ACCURACY.useless, job.rtol):
             reached = f"{attempt.shortfall}. The error reached is {attempt.result.error:.2g}"
             raise _refusal(job, reached)
         return attempt.result
@@ -86,7 +76,7 @@ class SeparableIntegrator:
     def _with_enough_k(self, job: Job) -> Attempt:
         """Widen the range of k, by asking the provider for more accuracy, until it is enough."""
         is_too_narrow = False
-        for factor in _WIDENINGS:
+        for factor in ACCURACY.widenings:
             if not is_too_narrow:
                 with contextlib.suppress(NeedsWiderK):
                     return self._best_attempt(job, can_widen=True)
@@ -114,17 +104,17 @@ class SeparableIntegrator:
         """Yield what makes each method worth trying, in turn, and the patience to have with it."""
         shape, transfer = job.shape, job.transfer
         limits = Limits(self.max_knots, self.max_multipoles, self.precision == "single")
-        rays = ray_density(shape, transfer.k_min, transfer.k_max, tolerance=_TOLERANCE)
+        rays = ray_density(shape, transfer.k_min, transfer.k_max, tolerance=ACCURACY.spline_misfit)
 
         is_patient = rays.has_detail or shape.shape.error > job.rtol / 10  # a rough table, say
 
         def tensor(limit: int) -> Method:
-            density = shape_density(shape, rays, tolerance=_TOLERANCE, limit=limit)
+            density = shape_density(shape, rays, tolerance=ACCURACY.spline_misfit, limit=limit)
             is_first = limit == _GENTLE_KNOTS
             if density.wants_more and (is_first or density.misfit > 0.03):
                 raise Unresolved(f"it varies too fast in k for {limit} knots")
             is_costly = is_first and len(density.knots()) > _COSTLY_KNOTS
-            if is_costly and not is_patient and density.misfit > 1.3 * _TOLERANCE:
+            if is_costly and not is_patient and density.misfit > 1.3 * ACCURACY.spline_misfit:
                 raise Unresolved("it has a kink in the ratios of its sides")
             single = is_costly and rays.has_detail and self.precision != "double"
             return TensorSpline(job, limits, density, single=single)
@@ -134,16 +124,16 @@ class SeparableIntegrator:
         else:
             yield (
                 partial(tensor, _GENTLE_KNOTS),
-                _PATIENCE / 2 if is_patient else _PATIENCE_WITH_ANGLES,
+                ACCURACY.patience / 2 if is_patient else ACCURACY.patience_with_angles,
             )
-        is_wavy = len(rays.knots()) > _WAVY_KNOTS or rays.misfit > _TOLERANCE
+        is_wavy = len(rays.knots()) > _WAVY_KNOTS or rays.misfit > ACCURACY.spline_misfit
         forms = Forms.of(shape, 30 * transfer.k_min, 2.7 * transfer.k_max) if is_wavy else None
         if forms:
-            yield partial(Waves, job, limits, forms), _PATIENCE
-        yield partial(LegendreMoments, job, limits, rays), _PATIENCE
-        rings = squeezing_density(shape, tolerance=_TOLERANCE) > BASE_DENSITY
+            yield partial(Waves, job, limits, forms), ACCURACY.patience
+        yield partial(LegendreMoments, job, limits, rays), ACCURACY.patience
+        rings = squeezing_density(shape, tolerance=ACCURACY.spline_misfit) > BASE_DENSITY
         if (rays.has_detail or rings) and not forms and not shape.is_separable:
-            yield partial(tensor, int(self.max_knots / 1.3)), np.inf
+            yield partial(tensor, int(self.max_knots / ACCURACY.step)), np.inf
 
 
 class _ForEstimates(SeparableIntegrator):
@@ -158,13 +148,17 @@ class _ForEstimates(SeparableIntegrator):
         return super().integrate(job)
 
     def _sketched(self, job: Job) -> MultipoleGrid | None:
-        rays = ray_density(job.shape, job.transfer.k_min, job.transfer.k_max, tolerance=_TOLERANCE)
+        rays = ray_density(
+            job.shape, job.transfer.k_min, job.transfer.k_max, tolerance=ACCURACY.spline_misfit
+        )
         limits = Limits(self.max_knots, self.max_multipoles, single=False)
         # All gentle shapes have the same `rays`, and so share their grids and filters.
         method = TensorSpline(job, limits, rays, single=self.precision == "single")
         for level in _SKETCHES:
             # At a kink, the rms over the probes is no bound on a sum's error.
-            is_fit = is_gentle(job.shape, rays, tolerance=_TOLERANCE, boost=max(level.knots, 1))
+            is_fit = is_gentle(
+                job.shape, rays, tolerance=ACCURACY.spline_misfit, boost=max(level.knots, 1)
+            )
             if is_fit and (grid := sketch(method, level)):
                 return grid
         return None

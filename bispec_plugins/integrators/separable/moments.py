@@ -28,6 +28,7 @@ from bispec_plugins.integrators.knots import (
     blur_density,
     squeezing_density,
 )
+from bispec_plugins.integrators.separable.accuracy import ACCURACY
 from bispec_plugins.integrators.separable.grids import Bandwidth, nearest, radial_grid
 from bispec_plugins.integrators.separable.method import Limits, Method, Resolution
 from bispec_plugins.integrators.separable.moment_filters import ShiftedFilters
@@ -38,22 +39,14 @@ from bispec_plugins.numerics.splines import SplineBasis
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.triangles import FLOOR, TYPICAL_K, local_template, sample_triangles
 
-_FIRST_ORDERS = (14, 16, 18, 21, 24, 27, 32)
-"""The choices of the highest L at the first try. The weights of the sides alone need about 12."""
-_ROUGH_ORDER = 27
-"""The series of a kink or a step gains too little from more."""
 MAX_ORDER = 48
 _BLURRING_LMAX = 30
 """Up to here, a step in the ratios leaves an error of a few per cent."""
-_MORE_KNOTS = 1.2
-"""Those weights turn within a factor 1.5 in k1 / k2, which takes more knots than a gentle shape."""
-_ANGLES_PER_ORDER = 5
-"""Gauss points in mu. More than a smooth shape needs, so that a kink is averaged, not aliased."""
 
 
 def legendre_moments(shape: BoundShape, k1: Array, k2: Array, order: int) -> Array:
     """Return G_L(k1, k2), with L as the last axis."""
-    mu, weights = gauss_legendre(_ANGLES_PER_ORDER * order)
+    mu, weights = gauss_legendre(ACCURACY.angles_per_order * order)
     to_moments = np.polynomial.legendre.legvander(mu, order) * (np.arange(order + 1) + 0.5)
     k1, k2 = k1[..., None], k2[..., None]
     k3_squared = (k2 - k1) ** 2 + 2 * k1 * k2 * (1 + mu)
@@ -118,19 +111,26 @@ def _refuse_misfit(job: Job, rays: KnotDensity, misfit: float) -> None:
 class LegendreMoments(Method):
     """For a squeezed limit that depends on the angle, or a ridge or a kink in the ratios."""
 
+    name = "Legendre moments"
     knobs = ("knots", "terms", "radii")
 
     def __init__(self, job: Job, limits: Limits, rays: KnotDensity) -> None:
         super().__init__(job, limits)
-        misfits = series_misfits(job.shape, _FIRST_ORDERS[-1], job.transfer.k_max / 2, self.k_seen)
+        misfits = series_misfits(
+            job.shape, ACCURACY.first_orders[-1], job.transfer.k_max / 2, self.k_seen
+        )
         # The series of a smooth shape converges geometrically.
-        self.is_rough = bool(misfits[_ROUGH_ORDER] > misfits[_FIRST_ORDERS[0]] / 6)
-        self.is_rough &= bool(misfits[-1] > misfits[_ROUGH_ORDER] / 2)
+        self.is_rough = bool(misfits[ACCURACY.rough_order] > misfits[ACCURACY.first_orders[0]] / 6)
+        self.is_rough &= bool(misfits[-1] > misfits[ACCURACY.rough_order] / 2)
         self.is_wavy = rays.has_detail
         # A wave cancels most of itself in b, and the error of its series does not.
         allowed = (0.01 if self.is_wavy else 0.08) * job.rtol
-        enough = [order for order in _FIRST_ORDERS if misfits[order] < allowed]
-        self.order = _ROUGH_ORDER if self.is_rough else min(enough, default=_FIRST_ORDERS[-1])
+        enough = [order for order in ACCURACY.first_orders if misfits[order] < allowed]
+        self.order = (
+            ACCURACY.rough_order
+            if self.is_rough
+            else min(enough, default=ACCURACY.first_orders[-1])
+        )
         _refuse_misfit(job, rays, misfits[self.order])
         self.has_step = self.is_rough and misfits[self.order] > 0.01
         if self.is_rough:  # the error falls as 1 / L^2 at a kink, and as 1 / L at a step
@@ -153,9 +153,9 @@ class LegendreMoments(Method):
     def whole(self, level: Resolution) -> MultipoleGrid:
         def rate(ell: float) -> float:
             # F_m starts at l = m as a square root does, so up to there most l are nodes.
-            onsets = 0.6 / (1 + (ell / _FIRST_ORDERS[0]) ** 4)
+            onsets = 0.6 / (1 + (ell / ACCURACY.first_orders[0]) ** 4)
             # Its detail in the ratios of the multipoles grows with the order.
-            detail = 0.2 * (self.order - _FIRST_ORDERS[0]) / ell
+            detail = 0.2 * (self.order - ACCURACY.first_orders[0]) / ell
             return onsets + detail + self.bandwidth.node_rate(ell, self.job.transfer.r_star)
 
         return MultipoleGrid(self._cubes(level, self.nodes(rate, level)), np.inf, self.floor())
@@ -165,7 +165,7 @@ class LegendreMoments(Method):
 
     def foreseen_truncation(self) -> float:
         # Far along the line of sight all triangles are folded, so a ridge there needs high k.
-        if self.is_rough or self.order <= _FIRST_ORDERS[2] or self.is_wavy:
+        if self.is_rough or self.order <= ACCURACY.first_orders[2] or self.is_wavy:
             return 0.0
         highest = dataclasses.replace(self.probes, ells=self.probes.ells[-7:])
         full, cut = (
@@ -178,13 +178,15 @@ class LegendreMoments(Method):
 
     def _density(self, rays: KnotDensity) -> KnotDensity:
         k, least = np.exp(rays.ln_k), squeezing_density(self.job.shape, tolerance=0.003)
-        density = np.maximum(rays.density, _MORE_KNOTS * least)
+        density = np.maximum(rays.density, ACCURACY.more_knots * least)
         if self.is_rough:  # more wherever these l can see it, and more again at high k
             seen = (k > 1.5 / self.job.transfer.r_star) & (k < self.k_seen)
             more = BASE_DENSITY * (2.5 if self.has_step else 0.5)
             density = density + seen * more + blur_density(k, self.k_seen)
-        elif self.order > _FIRST_ORDERS[1]:  # detail in the angle comes with detail in the ratio
-            density = np.maximum(density, _MORE_KNOTS**2 * BASE_DENSITY)
+        elif (
+            self.order > ACCURACY.first_orders[1]
+        ):  # detail in the angle comes with detail in the ratio
+            density = np.maximum(density, ACCURACY.more_knots**2 * BASE_DENSITY)
         return KnotDensity.eased(rays.ln_k, density)
 
     def _cubes(self, level: Resolution, ells: IntArray) -> MomentCubes:

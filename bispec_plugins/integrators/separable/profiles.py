@@ -15,6 +15,7 @@ import scipy
 from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.integrators.knots import continued
+from bispec_plugins.integrators.separable.accuracy import ACCURACY
 from bispec_plugins.integrators.separable.projection import Unresolved
 from bispec_plugins.numerics.quadrature import smooth_cut
 from bispec_plugins.primordial.bound import BoundShape
@@ -26,9 +27,6 @@ _SMOOTH_RATE = (9.0, 1.5)
 """The smooth part keeps what turns by less than this in an e-fold of K, give or take the second."""
 _EDGE_WIDTH = 0.07
 """The edge between two octaves is an error function of ln omega, with this standard deviation."""
-_OVERSAMPLING = 14
-"""Samples of a profile for each radian of the fastest wave that the CMB shows. They place a step
-to a fourteenth of a multipole."""
 _LARGEST_ANGLES = 100.0
 """Below this K tau0, the integrals over k are too short to cancel a wave faster than tau0."""
 
@@ -103,7 +101,7 @@ class Spectrum:
         K_min, K_max = 3 * transfer.k_min, 3 * transfer.k_max
         K_end = 1.3 * K_max  # room for a fade
         smooth = _smooth_part(forms, K_min, K_end)
-        step = 1 / (_OVERSAMPLING * transfer.tau0)
+        step = 1 / (ACCURACY.oversampling * transfer.tau0)
         # With this much to spare, neither end wraps round to the other.
         size = 4 * scipy.fft.next_fast_len(int((1.5 * K_end + 0.2) / step / 4), real=True)
         K = np.maximum(np.arange(1, int(K_end / step)) * step, K_min)

@@ -8,18 +8,12 @@ import numpy as np
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.samples import MultipoleGrid
-from bispec_plugins.integrators.separable.method import Method, Resolution
-from bispec_plugins.integrators.separable.probes import probe_multipoles
+from bispec_plugins.integrators.separable.accuracy import ACCURACY
+from bispec_plugins.integrators.separable.method import Method, Resolution, probe_multipoles
 from bispec_plugins.integrators.separable.projection import Unresolved
 from bispec_plugins.numerics.splines import SplineBasis
 
 log = logging.getLogger(__name__)
-
-_MAX_ROUNDS = 8
-_LEAST_GAIN = 0.5
-"""A round that leaves more of the change than this shows a method that does not suit the shape."""
-_NEARLY = 0.005
-"""A method that has come this close suits the shape, however small rtol is."""
 
 
 class Attempt(NamedTuple):
@@ -47,15 +41,17 @@ def refine(method: Method, *, patience: float = np.inf, can_widen: bool = True) 
     try:
         if can_widen and method.foreseen_truncation() > budget:
             raise NeedsWiderK
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(ACCURACY.max_rounds):
             check = _Check(method, level)
             change = check.change(budget)
             log.debug("%s, %s: change %.2g", type(method).__name__, level, change)
             given = job.transfer.error + _table_gaps(method, check.grid)
-            result = dataclasses.replace(check.grid, error=method.safety * change + given)
+            result = dataclasses.replace(
+                check.grid, error=method.safety * change + given, method=method.name
+            )
             if change <= budget:
                 return Attempt(result)
-            if change > patience or change > max(_LEAST_GAIN * earlier, _NEARLY):
+            if change > patience or change > max(ACCURACY.least_gain * earlier, ACCURACY.nearly):
                 return Attempt(result, "refinement gains too little")
             earlier = change if patience < np.inf else np.inf
             shares = check.shares(change, budget)
@@ -69,7 +65,7 @@ def refine(method: Method, *, patience: float = np.inf, can_widen: bool = True) 
             if method.least_left * shares.get("terms", 0.0) > budget:
                 return Attempt(result, "its series converges too slowly")
             level = level.changed(*(name for name in shares if shares[name] > worst / 3))
-        raise Unresolved(f"{_MAX_ROUNDS} rounds of refinement did not converge")
+        raise Unresolved(f"{ACCURACY.max_rounds} rounds of refinement did not converge")
     except Unresolved as limit:
         if result is None:
             raise
@@ -86,7 +82,11 @@ def sketch(method: Method, level: Resolution) -> MultipoleGrid | None:
     finer = method.probe(level.changed(*method.knobs, "k_range"))
     change = np.sqrt(np.mean(((finer - check.interpolated) / check.scale) ** 2))
     error = float(change) + method.job.transfer.error
-    return dataclasses.replace(check.grid, error=error) if error <= method.job.rtol else None
+    return (
+        dataclasses.replace(check.grid, error=error, method=f"sketch by {method.name}")
+        if error <= method.job.rtol
+        else None
+    )
 
 
 class _Check:

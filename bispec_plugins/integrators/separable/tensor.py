@@ -24,6 +24,7 @@ class TensorSpline(Method):
     def __init__(self, job: Job, limits: Limits, density: KnotDensity, *, single: bool) -> None:
         """`single` keeps to single precision at every level."""
         super().__init__(job, limits)
+        self.name = "exact terms" if job.shape.is_separable else "tensor spline"
         self.density, self.single = density, single
         self.bandwidth = Bandwidth(*density.frequencies())
         self._cores: dict[float, Array] = {}

@@ -19,6 +19,7 @@ from bispec_plugins.integrators.knots import (
     fit_density,
     spline_core,
 )
+from bispec_plugins.integrators.separable.accuracy import ACCURACY
 from bispec_plugins.integrators.separable.bands import Band, Planner
 from bispec_plugins.integrators.separable.grids import nearest, radial_grid
 from bispec_plugins.integrators.separable.method import Limits, Method, Resolution
@@ -28,12 +29,6 @@ from bispec_plugins.numerics.splines import SplineBasis
 
 log = logging.getLogger(__name__)
 
-_TOLERANCE = 0.055
-"""The error allowed in each band, as a share of rtol."""
-_MISFIT = 0.0015
-"""The rms error of each band's spline, relative to the whole shape."""
-_MORE_NODES_FOR_E = 1.04
-"""With the nodes that just suffice for T, the mixes of T and E just miss."""
 _TERMS_POWER = 4
 """One level of `terms` lowers that by a factor 1.3^4, about 3."""
 
@@ -41,6 +36,7 @@ _TERMS_POWER = 4
 class Waves(Method):
     """Each band is a tensor spline times e^(i carrier K), on grids of its own."""
 
+    name = "bands of frequency"
     knobs = ("knots", "radii", "terms")
     usual_causes = ("knots", "terms")
 
@@ -89,7 +85,7 @@ class Waves(Method):
 
     def _bands(self, level: Resolution) -> list[Band]:
         if level.terms not in self._plans:
-            tolerance = _TOLERANCE * min(self.job.rtol, 0.1) / level.terms**_TERMS_POWER
+            tolerance = ACCURACY.band_share * min(self.job.rtol, 0.1) / level.terms**_TERMS_POWER
             self._plans[level.terms] = self.planner.bands(tolerance)
         return self._plans[level.terms]
 
@@ -106,13 +102,15 @@ class Waves(Method):
                 closer = blur_density(np.exp(start.ln_k), self.k_seen)
                 more = BASE_DENSITY + 1.5 * closer
                 start = KnotDensity(start.ln_k, np.hypot(start.density, more))
-            density = fit_density(function, self.size, start, tolerance=_MISFIT, limit=limit)
+            density = fit_density(
+                function, self.size, start, tolerance=ACCURACY.band_misfit, limit=limit
+            )
             self._fits[band] = function, density
         return self._fits[band]
 
     def _rate(self, bands: list[Band]) -> Callable[[float], float]:
         r_star, lmax = self.job.transfer.r_star, self.job.lmax
-        margin = _MORE_NODES_FOR_E if "E" in self.job.transfer.fields else 1.0
+        margin = ACCURACY.more_nodes_for_e if "E" in self.job.transfer.fields else 1.0
 
         def rate(ell: float) -> float:
             wave = margin * max(band.nodes_per_l(ell, r_star) for band in bands)

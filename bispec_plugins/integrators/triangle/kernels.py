@@ -14,7 +14,7 @@ from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.engine.computation import transfer_functions
 from bispec_plugins.errors import AccuracyWarning, InputError, warn
 from bispec_plugins.framework import registry
-from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_PROVIDER
+from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_PROVIDER, suited
 from bispec_plugins.framework.runner import running
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.integrators.triangle import mesh
@@ -94,11 +94,12 @@ class TriangleKernel:
         legs = _legs(ells[0].tolist(), fields, "TE")
         universe = resolve_cosmology(cosmology)
         held = "TE" if "E" in fields.upper() else "T"
+        model = resolve_shape(like) if tilt is None and f is None else _scaled_local(tilt or 0.0, f)
+        bound = BoundShape(model, universe.relative_power)
+        provider = suited(registry.configure("provider", provider), bound)
         transfer = transfer_functions(
             universe, lmax=int(ells.max()), fields=held, provider=provider, rtol=rtol
         )
-        model = resolve_shape(like) if tilt is None and f is None else _scaled_local(tilt or 0.0, f)
-        bound = BoundShape(model, universe.relative_power)
         self.rtol = rtol
         self._integrand = Integrand(
             Setting.of(bound, transfer, universe.bispectrum_amplitude), legs
