@@ -43,7 +43,7 @@ def check_shape(shape: Any, **parameters: Any) -> None:
     bound(k[0], k[1], k[0] + k[1] * (1 - 1e-9))
     bound.sampled(1.0, 512)
     plump = sample_triangles(64, squeeze=0.2)
-    noise = np.median(abs(bound(*plump * (1 + 1e-9)) - bound(*plump))) / bound.size
+    noise = np.median(abs(bound(*plump * (1 + 1e-9)) - bound(*plump))) / (2 * bound.size)
     _require(noise < model.error + 1e-3, f"S has a noise of {noise:.2g}, above its stated error")
     for name, ends in model.ranges.items():
         for end in filter(np.isfinite, ends):

@@ -16,22 +16,26 @@ DOCS = ROOT / "docs"
 EXAMPLES = ROOT / "examples"
 
 
+@pytest.mark.slow
 def test_own_shape():
     assert "correlation" in run(sys.executable, EXAMPLES / "own_shape.py").stdout
     assert bp.load("my_model.h5").lmax == 2000
 
 
+@pytest.mark.slow
 def test_the_scan_finds_the_frequency():
     output = run(sys.executable, EXAMPLES / "frequency_scan.py").stdout
     hidden, found = map(float, re.findall(r"omega = (\S+)", output))
     assert abs(found - hidden) <= 50
 
 
+@pytest.mark.slow
 def test_paper_figures():
     run(sys.executable, EXAMPLES / "paper_figures.py", "--quick")
     assert len(list(Path("figures").glob("*.png"))) == 4
 
 
+@pytest.mark.slow
 @needs_mpi
 def test_mpi_slice():
     run(MPIEXEC, "-n", 2, sys.executable, EXAMPLES / "mpi_slice.py")
@@ -50,6 +54,7 @@ def no_download(monkeypatch):
     monkeypatch.setenv("BISPEC_PLANCK_PR4", write_release())
 
 
+@pytest.mark.slow
 def test_the_readme(no_download):
     run_python_blocks(ROOT / "README.md")
     commands = re.findall(r"^bispec (.*?)(?: +#.*)?$", (ROOT / "README.md").read_text(), re.M)
@@ -58,8 +63,19 @@ def test_the_readme(no_download):
         bispec(*command.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", ["bispectra", "shapes", "cosmologies", "constraints", "plugins", "maps", "map_plots"]
+    "page",
+    [
+        "bispectra",
+        "shapes",
+        "cosmologies",
+        "constraints",
+        "forecasts",
+        "plugins",
+        "maps",
+        "map_plots",
+    ],
 )
 def test_the_examples_of_the_manual(page, no_download):
     run_python_blocks(DOCS / f"{page}.md")
@@ -89,6 +105,7 @@ def test_the_links_of_the_readme():
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_the_main_job_outside_the_checkout():
     shutil.copytree(ROOT, "source", ignore=shutil.ignore_patterns(".*", "__pycache__", "docs"))
     pip = [sys.executable, "-m", "pip"]

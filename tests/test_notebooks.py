@@ -89,6 +89,7 @@ def test_the_kernel_shows_plots_once_and_progress_and_mistakes_briefly(cells):
     assert len(cells["progress"].outputs) == 1
 
 
+@pytest.mark.slow
 def test_the_example_runs_offline(tmp_path, monkeypatch):
     try:
         data, is_real = real_file("planck_pr4/binned_shape_data_rounded.npz"), True

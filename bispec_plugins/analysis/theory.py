@@ -134,27 +134,15 @@ class Theory:
         if isinstance(template, str):
             return lensing_modes(self.spectra.up_to(self.lmax), self.fields.held)
         if isinstance(template, Shape):
-            template = self._computed(template)
+            template = compute(
+                template, self.lmax, None, self.cosmology, self.fields, **vars(self.methods)
+            )
         elif template.cosmology != self.cosmology:
             raise InputError(
                 f"The bispectrum of {template.label} was computed for another cosmology than "
                 "this analysis has. Use one cosmology for both, or give the shape itself."
             )
         return modes_of(template, self.lmax, self.fields)
-
-    def _computed(self, shape: Shape) -> Bispectrum:
-        methods = self.methods
-        return compute(
-            shape,
-            self.lmax,
-            cosmology=self.cosmology,
-            fields=self.fields,
-            provider=methods.provider,
-            integrator=methods.integrator,
-            backend=methods.backend,
-            rtol=methods.rtol,
-            progress=methods.progress,
-        )
 
 
 def modes_of(b: Bispectrum, lmax: int, fields: Fields) -> AnyModes:

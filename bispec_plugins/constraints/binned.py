@@ -9,7 +9,7 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.constraints.contracts import Doubt, Point, Projection
 from bispec_plugins.constraints.family import Family
-from bispec_plugins.constraints.resolution import RELEASE_POWER, BinProbes, tilt
+from bispec_plugins.constraints.resolution import DOUBTFUL, RELEASE_POWER, BinProbes, tilt
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.primordial.bound import BoundShape
@@ -55,7 +55,13 @@ class BinnedShape:
         for model, values in zip(models, samples):
             if not values.any():
                 raise InputError(f"{model.label} is zero in every bin, so it has no f_NL.")
-            if doubt := self.probes.doubt(model.label, values, model.error):
+            own = max((part.error for _, part in model.parts), default=model.error)
+            if model.error > max(own, DOUBTFUL):
+                doubts.append(
+                    f"{model.label} is a small difference of shapes whose errors do not cancel, so "
+                    f"it may be off by {model.error:.0%}."
+                )
+            if doubt := self.probes.doubt(model.label, values, own):
                 if doubt.fatal:
                     raise ResolutionError(doubt.text)
                 doubts.append(doubt.text)

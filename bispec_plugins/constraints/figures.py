@@ -51,13 +51,13 @@ def plot_constraint(shapes: Any, data: Any = DEFAULT_DATA, **options: Any) -> Fi
     return figure
 
 
-@gathering()
 def plot_orthogonal(shape: Any, templates: Any, data: Any = DEFAULT_DATA, **options: Any) -> Figure:
     """Return a figure of a shape, its part orthogonal to the templates, and f_NL for both."""
     source = load_data(data, **options)
-    part = orthogonal_part(shape, templates, source)
     whole = primordial(templates_of(shape)[0][0])
-    fits = [constrain(whole, source), constrain(part, source)]
+    with gathering():  # so that each doubt is voiced once
+        part = orthogonal_part(shape, templates, source)
+        fits = [constrain(whole, source), constrain(part, source)]
     figure = fits[1].credited(new_figure(14.5, 5))
     *triangles, curves = figure.subplots(1, 3)
     sides = TYPICAL_K / 2 * triangle_grid()

@@ -1,5 +1,6 @@
 """From what the user gives as `data` to a data set."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,10 +22,10 @@ from bispec_plugins.errors import InputError, unknown_name
 from bispec_plugins.files.readings import readings_of
 from bispec_plugins.files.text import existing_file
 from bispec_plugins.framework.registry import registry
+from bispec_plugins.maps.estimates import Amplitudes
 from bispec_plugins.maps.measurement import Measurement, load_measurement
 from bispec_plugins.notes import noted
 from bispec_plugins.primordial.shape import Shape, linear_combination
-from bispec_plugins.results.base import PAPER
 
 DEFAULT_DATA = download.NAME
 _HDF5_START, _FITS_START = b"\x89HDF", b"SIMP"
@@ -34,7 +35,7 @@ OPTIONS = ("subtract_lensing", "rtol", "provider", "integrator", "backend", "pro
 class MeasuredSky:
     """A `Measurement`, with the options that its `estimate` is to have."""
 
-    citation = f"the source of the map, and {PAPER}, for the estimator"
+    citation = "the source of the map"
 
     def __init__(self, measurement: Measurement, file: str = "", **options: Any) -> None:
         self._measurement, self._options = measurement, options
@@ -45,19 +46,15 @@ class MeasuredSky:
     def fit(self, shapes: Sequence[Template]) -> Constraint:
         """Return the measurement's estimate."""
         estimate = self._measurement.estimate(list(shapes), **self._options)
+        shared = {f.name: getattr(estimate, f.name) for f in dataclasses.fields(Amplitudes)}
         return Constraint(
-            estimate.shapes,
-            estimate.statistic,
-            estimate.response,
-            estimate.covariance,
-            estimate.lensing,
-            estimate.fisher,
-            self.name,
-            self.citation,
-            estimate.subtract_lensing,
+            **shared | {"notes": ()},
+            data=self.name,
+            citation=self.citation,
+            subtract_lensing=estimate.subtract_lensing,
+            doubts=tuple(note for note in estimate.notes if note != estimate.note),
             calibration_errors=estimate.calibration_errors if estimate.calibration_error else None,
-            inputs=estimate.inputs,
-        ).with_notes(note for note in estimate.notes if note != estimate.note)
+        )
 
     def projector(self, shape: Shape) -> SharedBasis:
         """Return what fits many members of a family, on the scales that were measured."""
@@ -114,7 +111,7 @@ def _file_of(source: str | os.PathLike[str]) -> Path:
         return existing_file(source, limit_mb=float("inf"))
     except InputError as error:
         raise InputError(
-            f"{error} The data are a name from 'bispec plugins' or a file. {download.WHERE}"
+            f"{error} The data are a file, or a name such as {DEFAULT_DATA!r}. {download.WHERE}"
         ) from None
 
 

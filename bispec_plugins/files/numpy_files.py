@@ -38,7 +38,7 @@ def load_numpy(name: PathLike, limit_mb: float) -> Any:
                 raise ValueError(f"{damaged} is damaged")
             return dict(bundle)
     except Exception as error:  # zipfile and numpy report damage by a dozen kinds of exception
-        raise InputError(f"{path} is not a whole NumPy file of plain numbers: {error}") from error
+        raise InputError(f"{path} is not a whole NumPy file of plain arrays: {error}") from error
 
 
 def write_bundle(path: Path, arrays: Mapping[str, Array]) -> None:

@@ -13,7 +13,7 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.cosmology.spectra import Spectra
-from bispec_plugins.errors import AccuracyWarning, warn
+from bispec_plugins.errors import warn
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.framework import registry
@@ -214,5 +214,5 @@ def load_measurement(path: PathLike) -> Measurement:
             **record,
         )
     for doubt in distinct(measured._remarks()):
-        warn(doubt, AccuracyWarning)
+        warn(doubt)
     return measured

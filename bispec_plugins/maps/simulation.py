@@ -19,14 +19,12 @@ from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR,
 from bispec_plugins.maps.sky.fits import MAX_NSIDE
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.quadratic import QuadraticTerm, quadratic_term
-from bispec_plugins.notes import gathering
 from bispec_plugins.numerics.triples import check_lmax
 
 _ANGULAR_SPLINES = 80
 """The splines that hold a bispectrum which turns with the angle. The cost goes as their cube."""
 
 
-@gathering()
 def simulate(
     shape: Any = "local",
     fnl: float = 0.0,

@@ -1,5 +1,6 @@
 """What all figures share. None uses pyplot, and matplotlib is loaded only when one is drawn."""
 
+import io
 import itertools
 import textwrap
 from collections.abc import Callable, Iterable
@@ -89,5 +90,7 @@ def check_picture_name(path: PathLike) -> None:
 def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a figure atomically, in the format that its name ends in."""
     check_picture_name(path)
+    picture = io.BytesIO()  # matplotlib fails untidily on a full disk
+    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=110)
     with atomic_path(path, overwrite=overwrite) as scratch:
-        figure.savefig(scratch, dpi=110)
+        scratch.write_bytes(picture.getvalue())

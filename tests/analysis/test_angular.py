@@ -9,6 +9,7 @@ from helpers import DATA, EXACT
 from hypothesis import given
 from hypothesis import strategies as st
 from literature import direction
+from paired_skies import assert_unit_gain, simulated_pair
 
 import bispec_plugins as bp
 from bispec_plugins import plots
@@ -74,10 +75,4 @@ def test_the_default_basis_holds_the_strip():
 
 def test_the_estimate_follows_the_input_on_simulated_skies():
     pytest.importorskip("ducc0")
-    fnl, gains = 100, []
-    for seed in range(12):
-        skies = (bp.simulate(turning(), sign * fnl, 24, seed=seed, **EXACT) for sign in (1, -1))
-        plus, minus = (bp.measure(sky, 24, **EXACT).estimate(turning()).fnl[0] for sky in skies)
-        gains.append((plus - minus) / (2 * fnl))
-    assert np.mean(gains) == pytest.approx(1, abs=3 * np.std(gains) / np.sqrt(len(gains)))
-    assert np.std(gains) < 0.4
+    assert_unit_gain(simulated_pair(turning(), 32, **EXACT))

@@ -9,8 +9,9 @@ import bispec_plugins as bp
 from bispec_plugins.analysis.experiments.experiment import whitening
 from bispec_plugins.analysis.modes import overlaps
 from bispec_plugins.analysis.modes.bases import make_basis
-from bispec_plugins.analysis.modes.bispectra import Modes, lensing_modes
+from bispec_plugins.analysis.modes.bispectra import lensing_modes
 from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
+from bispec_plugins.analysis.theory import modes_of
 from bispec_plugins.framework.runner import running
 from bispec_plugins.numerics.triples import gaunt_factor, lattice_triples
 
@@ -44,6 +45,7 @@ def test_against_a_plain_sum_over_all_triples(fields, lmax, tolerance):
     np.testing.assert_allclose(f.lensing_bias, expected[2] / np.diag(expected), rtol=30 * tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lmax", "fields", "jitter"), [(2000, "T", 0), (100, "TE", 0), (100, "T", 0.3), (7, "TE", 0)]
 )
@@ -53,7 +55,10 @@ def test_the_quick_fisher_products_are_the_direct_sums(lmax, fields, jitter):
     rough = jitter * np.random.default_rng(0).random((lmax + 1, 1)) * spectra.signal[:, 0, :1]
     weights = whitening(spectra.signal, rough * np.ones(len(fields)), 3)
     results = [computed(name, max(lmax, 100), fields) for name in ("local", "orthogonal")]
-    shapes, lensing = [Modes.of(b, lmax, fields) for b in results], lensing_modes(spectra, fields)
+    shapes, lensing = (
+        [modes_of(b, lmax, bp.Fields(fields)) for b in results],
+        lensing_modes(spectra, fields),
+    )
     with running(bp.backend("serial")) as runner:
         direct = fisher_by_lmax([*shapes, lensing], weights, runner)[-1]
         quick = overlaps.fisher_matrix(shapes, weights, runner)

@@ -58,6 +58,7 @@ def test_derived_quantities():
     assert np.array_equal(values, b(*triples.T))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("triples", [None, [(8, 4, 6), (3, 3, 3), (20, 20, 20)]])
 def test_a_file_is_a_round_trip(triples):
     b = bp.compute("feature(omega=50)", lmax=30, triples=triples, fields="TE", cosmology={"H0": 70})

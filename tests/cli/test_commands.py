@@ -11,6 +11,7 @@ from bispec_plugins.bispectrum.triples_files import read_triples
 TRIPLES = "l1,l2,l3\n20,10,14\n2,2,2\n3,3,3\n"
 
 
+@pytest.mark.slow
 def test_compute_and_plot():
     done = bispec("compute", "dbi", "--lmax", 100, "-o", "b.h5", "--plot", "overview.png")
     assert not done.stdout
@@ -25,6 +26,7 @@ def test_compute_and_plot():
     }
 
 
+@pytest.mark.slow
 def test_triples_keep_their_order_and_options_arrive():
     Path("t.csv").write_text(TRIPLES)
     done = bispec(
@@ -49,6 +51,7 @@ def test_triples_keep_their_order_and_options_arrive():
     assert read_triples("b.csv").tolist() == read_triples("t.csv").tolist()
 
 
+@pytest.mark.slow
 def test_forecast():
     done = bispec(
         "forecast",
@@ -78,6 +81,7 @@ def test_forecast():
     assert Path("f.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -29,7 +29,7 @@ def test_the_published_values():
     fnl, sigma = np.array(list(published.values())).T
     assert np.all(abs(found.fnl - fnl) < 0.01 * sigma)
     np.testing.assert_allclose(found.sigma, sigma, rtol=0.002)
-    assert found.data.startswith("Planck PR4")
+    assert found.data.startswith("Planck PR4") and "Philcox" in found.citation
     assert bp.constrain(plain, real_file(REAL)).fnl[0] == pytest.approx(16.5, abs=0.05 * 32.1)
 
 
@@ -189,4 +189,4 @@ def test_json_names_the_data_and_survives_degenerate_shapes():
     assert stored["format_version"] == 1
     assert stored["fnl"][0] == pytest.approx(2 * stored["fnl"][1])
     assert stored["fnl_joint"] is None
-    assert "Philcox" in stored["citation"]
+    assert stored["citation"] in stored["citations"]

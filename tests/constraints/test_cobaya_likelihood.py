@@ -58,6 +58,7 @@ def test_a_measurement(measurement):
     np.testing.assert_allclose(found, direct.log_likelihood(direct.sigma), atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_example_bounds_the_speed_of_sound():
     pytest.importorskip("getdist")
     env = {"NUMBA_DISABLE_JIT": "1"}  # or Cobaya's sampler spends most of the run compiling

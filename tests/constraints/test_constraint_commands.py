@@ -41,7 +41,7 @@ def test_the_orthogonal_part_with_its_plot():
 
 def test_scan_with_its_plot():
     output = command("scan collider --grid mu=1:4:3:log --grid phase=0,1 --plot s.png -o s.json")
-    assert "Philcox" in output
+    assert "the makers of this file" in output
     expected = bp.scan("collider", {"mu": [1, 2, 4], "phase": [0, 1]})
     np.testing.assert_allclose(json.loads(Path("s.json").read_text())["fnl"], expected.fnl)
     assert Path("s.png").exists()

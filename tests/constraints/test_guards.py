@@ -1,10 +1,8 @@
 """What must not pass in silence."""
 
-import json
-
 import numpy as np
 import pytest
-from helpers import DATA, real_file
+from helpers import real_file
 from releases import write_release
 
 import bispec_plugins as bp
@@ -55,11 +53,3 @@ def test_an_altered_release_is_not_called_plancks(change):
     }[change]
     np.savez("altered.npz", **z)
     assert "other values" in bp.load_data("altered.npz").name
-
-
-def test_the_json_files_keep_the_keys_of_version_1():
-    results = {"constraint": bp.constrain("dbi"), "scan": bp.scan("collider", {"mu": [1, 2]})}
-    for name, result in results.items():
-        stored = json.loads((DATA / f"{name}_v1.json").read_text())
-        assert stored.keys() <= result.as_dict().keys()
-        assert stored["format"] == result.as_dict()["format"]

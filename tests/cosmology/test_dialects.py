@@ -136,11 +136,17 @@ def test_an_override_changes_what_camb_receives_or_is_refused(override, source):
         assert name not in ("m_ncdm", "Gamma_dcdm", "varying_me", "fde_zc", "Reion.redshift")
 
 
+@pytest.mark.slow
 def test_zero_is_a_value():
     values = {"h": 0.6781, "N_ncdm": 1, "m_ncdm": 0.02, "deg_ncdm": 3, "Omega_ur": 0}
     assert bp.resolve_cosmology(values).camb_params().N_eff == pytest.approx(3.04, abs=0.005)
-    b = bp.compute("local", triples=[(100, 300, 300)], cosmology=values)
-    assert b(100, 300, 300) == pytest.approx(2.634e-7, rel=0.01)
+    # Three species of 0.02 eV are the same universe in CAMB's words.
+    same = {"H0": 67.81, "ombh2": 0.0223828, "omch2": 0.1201075, "zrei": 7.6711, "ns": 0.9660499}
+    same |= {"mnu": 0.06, "num_massive_neutrinos": 3}
+    b, expected = (
+        bp.compute("local", triples=[(100, 300, 300)], cosmology=c) for c in (values, same)
+    )
+    assert b(100, 300, 300) == pytest.approx(expected(100, 300, 300), rel=0.005)
 
 
 def test_dark_energy_over_a_class_file():

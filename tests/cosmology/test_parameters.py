@@ -113,6 +113,7 @@ def test_bad_cosmologies(cosmology, message):
         bp.compute("local", lmax=10, cosmology=cosmology)
 
 
+@pytest.mark.slow
 def test_extreme_parameters_never_stop_the_process():
     Path("extremes.py").write_text(
         """
@@ -230,6 +231,7 @@ def test_class_neutrinos_are_converted():
     assert params.omch2 == pytest.approx(0.25 * 0.49)
 
 
+@pytest.mark.slow
 @needs_class
 @pytest.mark.parametrize(
     "cosmology",
@@ -273,6 +275,7 @@ def test_class_names_what_it_cannot_honour():
             bp.compute("local", lmax=10, cosmology=cosmology, provider="class")
 
 
+@pytest.mark.slow
 @needs_class
 def test_the_planck_files_of_both_codes_agree_through_both_codes():
     rows, values = reference("local"), []

@@ -15,6 +15,7 @@ from bispec_plugins.cosmology.spectra import Spectra
 MAIN = ["local", "equilateral", "dbi"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*MAIN, "orthogonal", "flattened", "constant", "eft2", "feature"])
 def test_separable_matches_every_row(name):
     shape = bp.shape(name, omega=100, phase=0.5) if name == "feature" else name
@@ -23,18 +24,21 @@ def test_separable_matches_every_row(name):
     assert misses(b, rows).max() < b.error <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "fields"), [("local", "TE"), ("equilateral", "TE"), ("dbi", "T")])
 def test_a_smaller_rtol_is_met(name, fields):
     rows = [row for row in reference(name) if set(row.fields) <= set(fields)]
     assert misses(bp.compute(name, fields=fields, rtol=0.003), rows).max() < 0.003
 
 
+@pytest.mark.slow
 @needs_class
 def test_class_matches_every_row():
     for name in MAIN:
         assert misses(bp.compute(name, fields="TE", provider="class"), reference(name)).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fields", "largest"), [*((name, "T", 250) for name in MAIN), ("dbi", "TE", 50)]
 )
@@ -71,6 +75,7 @@ def camb_slice(cosmology, lmax, base, delta, **switches):
     )
 
 
+@pytest.mark.slow
 def test_local_matches_cambs_own_bispectrum_in_another_cosmology():
     cosmology = {
         "H0": 72,
@@ -89,6 +94,7 @@ def test_local_matches_cambs_own_bispectrum_in_another_cosmology():
         assert np.max(np.abs(b(*triple, fields) - theirs) / b.scale(*triple, fields)) < 0.01, fields
 
 
+@pytest.mark.slow
 def test_polarized_lensing_matches_cambs():
     triple, columns = camb_slice("planck2018", 450, 10, 4, do_lensing_bispectrum=True)
     spectra = model_spectra(250)
@@ -107,6 +113,7 @@ def fisher_cases():
     return [pytest.param(list(rows), id=name) for name, rows in groups]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", fisher_cases())
 def test_fisher_matrices(rows):
     names, first = list(dict.fromkeys(row["shape1"] for row in rows)), rows[0]

@@ -16,6 +16,7 @@ from bispec_plugins.cli.instrument_options import Tables
 
 ELL = np.arange(101)
 GAUSSIAN = np.exp(-ELL * (ELL + 1) * 1e-4)
+HALF = {"TT": np.full(101, 0.5)}
 
 
 def written(header, *columns, name="t.txt"):
@@ -41,7 +42,7 @@ def advice(error):
     ],
 )
 def test_noise_files(name):
-    assert sigma(noise=INPUTS / "noise" / name) == pytest.approx(104.5, rel=2e-3)
+    assert sigma(noise=INPUTS / "noise" / name) == pytest.approx(sigma(noise=HALF))
 
 
 @pytest.mark.parametrize("name", ["two_methods.txt", "no_header.txt"])
@@ -70,7 +71,9 @@ def test_spectra_kind_serves_only_a_file_that_does_not_say():
     noise, cmb = ([str(INPUTS / "noise" / name)] for name in ("plain.txt", "cmb_spectrum.txt"))
     tables = Tables(noise=noise, spectra=cmb, spectra_kind="Dl")
     found = sigma(spectra=tables.of_sky(), **tables.of_instrument())
-    assert found == pytest.approx(112.4, rel=2e-3)
+    ell, d_l = np.loadtxt(cmb[0]).T
+    c_l = np.append([0, 0], 2 * np.pi * d_l / (ell * (ell + 1)))
+    assert found == pytest.approx(sigma(spectra={"TT": c_l}, noise=HALF))
     with pytest.raises(bp.InputError, match="applies to no file"):
         Tables(noise=noise, spectra_kind="Dl").of_instrument()
 
@@ -128,7 +131,8 @@ def test_simons_observatory_has_a_file_a_field(caplog):
 @pytest.mark.parametrize("name", ["plain.txt", "with_errors.txt"])
 def test_an_error_column_is_no_beam(name):
     found = sigma("TE", beam=INPUTS / "beams" / name, noise_t=30, noise_e=2)
-    assert found == pytest.approx(51.66, rel=2e-3)
+    window = np.loadtxt(INPUTS / "beams" / "plain.txt")[:, 1]
+    assert found == pytest.approx(sigma("TE", beam=window, noise_t=30, noise_e=2))
 
 
 def test_beams_as_people_have_them():

@@ -85,6 +85,7 @@ SLOW_JOB = [
 ]
 
 
+@pytest.mark.slow
 @needs_mpi
 def test_any_number_of_ranks_equals_serial():
     Path("job.py").write_text(EVERYTHING)
@@ -97,6 +98,7 @@ def test_any_number_of_ranks_equals_serial():
         assert bp.load(f"{ranks}mpi.h5").lmax == 40
 
 
+@pytest.mark.slow
 @needs_mpi
 def test_the_users_communicator_shares_work_and_cores():
     Path("job.py").write_text(
@@ -172,6 +174,7 @@ def test_large_values_travel_alone_and_outlast_failures_and_interrupts():
     run(MPIEXEC, "-n", 2, sys.executable, "-m", "mpi4py", "job.py", timeout=60)
 
 
+@pytest.mark.slow
 @needs_mpi
 @pytest.mark.parametrize("function", ["in_a_task", "outside_tasks"])
 def test_a_rank_that_raises_ends_the_job_with_its_error(function):
@@ -190,6 +193,7 @@ def test_the_serial_backend_under_mpiexec_says_so_and_writes_once():
     assert done.stderr.count("Wrote") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "stop", "then"),
     [
@@ -220,6 +224,7 @@ def test_a_stopped_run_resumes(ranks, stop, then):
         and time.monotonic() < deadline
     ):
         time.sleep(0.02)
+    time.sleep(0.1)  # the checkpoint is announced within 0.05 s
     last_rank = max(int(path.name[4:]) for path in Path().glob("pid-*"))
     os.kill(last_rank if stop == signal.SIGKILL else process.pid, stop)
     said = process.communicate(timeout=60)[1]

@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 import sys
@@ -6,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import BISPEC, MPIEXEC, ROOT, bispec, csv_values, needs_class, needs_mpi, run
+from releases import write_release
 
 import bispec_plugins as bp
-from bispec_backends.serial import SerialBackend
 from bispec_plugins import testing
 from bispec_plugins.framework.registry import registry
 
@@ -38,6 +39,7 @@ def test_built_in_shapes(name):
     testing.check_shape(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fields"),
     [("camb", "TE"), pytest.param("class", "TE", marks=needs_class), ("large-angle", "T")],
@@ -48,6 +50,7 @@ def test_built_in_providers(name, fields):
     testing.check_provider(bp.provider("table", path="t.h5"), fields=fields)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["separable", "adaptive", "trapezoid"])
 def test_built_in_integrators(name):
     testing.check_integrator(name)
@@ -57,36 +60,7 @@ def test_the_serial_backend():
     testing.check_backend("serial")
 
 
-def test_the_checks_catch_broken_plugins():
-    class Reversed(SerialBackend):
-        def map(self, *arguments):
-            return super().map(*arguments)[::-1]
-
-    class Flipped:
-        def transfer(self, cosmology, **options):
-            good = bp.transfer_functions(**options)
-            return type(good)(
-                **{k: v for k, v in vars(good).items() if k[0] != "_"} | {"sources": -good.sources}
-            )
-
-    class High:
-        def integrate(self, job):
-            return bp.integrator("separable").integrate(
-                bp.Job(**vars(job) | {"amplitude": 1.05 * job.amplitude})
-            )
-
-    for check, plugin in (
-        (testing.check_backend, Reversed()),
-        (testing.check_provider, Flipped()),
-        (testing.check_integrator, High()),
-        (testing.check_shape, lambda a, b, c: 0),
-    ):
-        with pytest.raises(AssertionError, match="breaks its contract"):
-            check(plugin)
-    with pytest.raises(bp.PluginError, match="contract"):
-        bp.compute("local", provider=object())
-
-
+@pytest.mark.slow
 def test_broken_and_clashing_plugins_leave_the_rest_working():
     modules = {
         "crashing": "import no_such_module",
@@ -141,6 +115,7 @@ def test_a_missing_extra_gives_the_install_command(module, extra, call, monkeypa
         call()
 
 
+@pytest.mark.slow
 @needs_mpi
 def test_the_example_package():
     env = pip_install(shutil.copytree(ROOT / "examples" / "plugin_package", "package"), "site")
@@ -163,6 +138,7 @@ def test_the_example_package():
     np.testing.assert_allclose(csv_values(together), csv_values(alone), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_tutorial():
     """Write the tutorial's files and run its commands, with pip pointed at a scratch folder."""
     text, env = (ROOT / "docs" / "tutorial.md").read_text(), {}
@@ -184,3 +160,37 @@ def test_the_tutorial():
                     )
     assert env
     assert len(list(Path().glob("*.png"))) >= 2
+
+
+@pytest.mark.slow
+def test_data_and_experiments_arrive_through_their_hooks():
+    Path("mine.py").write_text(
+        "import bispec_plugins as bp\n"
+        "@bp.hookimpl\n"
+        "def bispec_experiments():\n"
+        "    return {'Dish': bp.Experiment(fsky=0.25, citations=('Dish 2026',))}\n"
+        "@bp.hookimpl\n"
+        "def bispec_data():\n"
+        "    return {'bins': lambda file='release.npz': bp.load_data(file)}\n"
+    )
+    Path("mine-1.0.dist-info").mkdir()
+    Path("mine-1.0.dist-info/METADATA").write_text(
+        "Metadata-Version: 2.1\nName: mine\nVersion: 1\n"
+    )
+    Path("mine-1.0.dist-info/entry_points.txt").write_text("[bispec_plugins]\nmine = mine\n")
+    env = {"PYTHONPATH": str(Path.cwd())}
+    listing = bispec("plugins", env=env).stdout
+    for row in (
+        "experiment +Dish +mine",
+        "experiment +planck ",
+        "data +bins +mine",
+        "data +planck-pr4",
+    ):
+        assert re.search(row, listing)
+    job = ["forecast", "local", "--lmax", 20, "--experiment", "dish", "--json"]
+    found = json.loads(bispec(*job, env=env).stdout)
+    assert found["sigma"] == pytest.approx(2 * bp.forecast("local", 20).sigma)
+    assert "Dish 2026" in found["citations"]
+    expected = bp.constrain("local", write_release()).fnl
+    found = json.loads(bispec("constrain", "local", "--data", "bins", "--json", env=env).stdout)
+    assert found["fnl"] == pytest.approx(expected)

@@ -25,6 +25,7 @@ from bispec_plugins.primordial.triangles import local_template
 LIMITS = Limits(max_knots=360, max_multipoles=320, single=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["direction-2", "folded", "cut-off", "equilateral-feature", "fast-resonant"]
 )
@@ -54,6 +55,7 @@ class Forced:
         return refine(self.method(job, LIMITS, given)).result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "shape"),
     [
@@ -141,6 +143,7 @@ def test_the_range_of_k_is_widened_no_further_than_it_must_be():
     assert np.all(np.abs(b(*ells) - expected(*ells)) < b.uncertainty(*ells))
 
 
+@pytest.mark.slow
 def test_the_error_of_a_step_in_the_ratios_is_sought_on_the_step():
     def shape(*k):
         return equilateral(*k) * (np.min(k, axis=0) / np.max(k, axis=0) > 0.2)
@@ -152,3 +155,24 @@ def test_the_error_of_a_step_in_the_ratios_is_sought_on_the_step():
     b = bp.compute(shape, 50, rtol=0.3, **EXACT)
     other = bp.compute(shape, triples=[(10, 50, 50)], integrator="adaptive", rtol=0.02, **EXACT)
     assert abs(b(10, 50, 50) - other(10, 50, 50)) < b.uncertainty(10, 50, 50)
+
+
+def above_a_step(k1, k2, k3):
+    return (k1**3 + k2**3 + k3**3) / (3 * k1 * k2 * k3) * (k1 + k2 + k3 > 0.04)
+
+
+def on_one_scale(k1, k2, k3):
+    return np.exp(-((np.log((k1 + k2 + k3) / 0.05) / 0.2) ** 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [above_a_step, on_one_scale])
+def test_low_multipoles_that_only_small_scales_feed_have_a_true_error(shape):
+    """They come from the late ISW effect at high k, without which they are 2% to 7% off."""
+    triples = np.array([(4, 10, 10), (10, 10, 10), (2, 30, 30)])
+    b = bp.compute(shape, triples=triples)
+    finer = bp.compute(shape, triples=triples, integrator="adaptive", rtol=0.005)
+    without = bp.compute(shape, triples=triples, provider=bp.provider("camb", late_tail=False))
+    errors = b.uncertainty(*triples.T) + finer.uncertainty(*triples.T)
+    assert np.all(abs(b(*triples.T) - finer(*triples.T)) < errors)
+    assert np.any(abs(without(*triples.T) - finer(*triples.T)) > errors)

@@ -18,6 +18,7 @@ def gap(first, second, triples, fields="TTT"):
     )
 
 
+@pytest.mark.slow
 def test_exact_solution_to_a_tenth_of_a_percent():
     b = bp.compute("local", lmax=1800, rtol=0.001, **EXACT)
     ell = np.arange(2, 1801, 2)
@@ -60,6 +61,7 @@ def test_threads_do_not_change_the_result(monkeypatch):
     assert np.array_equal(one.samples.b.values, three.samples.b.values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "lmax", "triples"),
     [
@@ -81,6 +83,7 @@ def test_hard_shapes_agree_with_the_triangle_method(name, parameters, lmax, trip
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [
@@ -101,6 +104,7 @@ def test_limits_are_named():
         bp.compute("local", lmax=500, integrator=bp.integrator("separable", max_multipoles=12))
 
 
+@pytest.mark.slow
 def test_an_rtol_below_what_the_provider_can_give_is_not_met_in_silence():
     with pytest.warns(bp.AccuracyWarning, match="transfer functions"):
         assert bp.compute("local", lmax=20, rtol=1e-5).error > 1e-5

@@ -5,6 +5,7 @@ from helpers import EXACT, bispec, computed
 import bispec_plugins as bp
 
 
+@pytest.mark.slow
 def test_adaptive_against_the_exact_solution():
     ells = np.array([(2, 2, 2), (20, 20, 20), (150, 150, 150), (2, 600, 600), (10, 20, 30)]).T
     b = bp.compute("local", triples=ells.T, integrator="adaptive", **EXACT)
@@ -52,6 +53,7 @@ def test_trapezoid_with_polarization():
             )
 
 
+@pytest.mark.slow
 def test_a_shape_that_does_not_split_goes_inside_the_k_integral():
     def changing(k1, k2, k3):
         return np.exp(-300 * (k1**2 + k2**2 + k3**2) / (k1 + k2 + k3)) + np.sin(
@@ -103,6 +105,7 @@ def test_a_kernel_with_a_tilt():
     assert bp.TriangleKernel((8, 10, 12), tilt=0.3)(tilted) == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_verify_passes_a_right_result_and_fails_a_wrong_one():
     import h5py
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers import computed
+from paired_skies import assert_unit_gain, simulated_pair
 
 import bispec_plugins as bp
 from bispec_plugins.maps.sphere import harmonics
@@ -20,13 +21,9 @@ def test_e_alone_ignores_t_and_has_the_forecasts_error():
     assert abs(from_q_and_u.fnl - first.fnl) < 0.05 * first.sigma
 
 
+@pytest.mark.slow
 def test_e_alone_recovers_fnl():
-    b, slopes = computed("local", fields="TE"), []
-    for seed in range(8):
-        skies = (bp.simulate(b, fnl, 30, "E", seed) for fnl in (-500, 500))
-        low, high = (bp.measure(sky, 30, "E").estimate(b).fnl[0] for sky in skies)
-        slopes.append((high - low) / 1000)
-    assert np.mean(slopes) == pytest.approx(1, abs=0.2)
+    assert_unit_gain(simulated_pair(computed("dbi", fields="TE"), 40, "E"))
 
 
 def test_a_source_on_a_map_has_the_bispectrum_of_its_flux():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy
 from helpers import DATA, EXACT, bispec, computed, read_csv, real_file
+from paired_skies import assert_unit_gain, simulated_pair, with_exact_power
 
 import bispec_plugins as bp
 from bispec_plugins.maps.sky.observation import Observation
@@ -25,10 +26,6 @@ MASK = np.abs(HEIGHT) > 0.2
 
 def fnl(sky, **options):
     return bp.measure(sky, LMAX, **options).estimate(computed("local")).fnl[0]
-
-
-def assert_mean(values, expected):
-    assert abs(np.mean(values) - expected) < 3 * np.std(values) / np.sqrt(len(values))
 
 
 @pytest.mark.parametrize("basis", ["spline", "legendre"])
@@ -59,6 +56,7 @@ def test_the_estimator_is_the_sum_over_every_l_and_m(basis):
     assert result.sigma == pytest.approx(bp.forecast(b, lmax, "TE").sigma, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fields", "masked"),
     [
@@ -71,21 +69,12 @@ def test_the_estimator_is_the_sum_over_every_l_and_m(basis):
     ],
 )
 def test_the_mean_estimate_is_the_input(name, fields, masked):
-    lmax, b = 16, computed(name, fields=fields)
-    amplitude = bp.forecast(b, lmax, fields).sigma[0] / 2
-
-    def estimate(value, seed):
-        sky = bp.simulate(b, value, lmax, fields, seed)
-        return bp.measure(sky, lmax, fields, mask=MASK if masked else None).estimate(b)
-
-    # The Gaussian scatter cancels between opposite amplitudes, which makes few skies enough.
-    pairs = [[estimate(sign * amplitude, seed) for sign in (1, -1)] for seed in range(24)]
-    gains = [(plus.fnl[0] - minus.fnl[0]) / (2 * amplitude) for plus, minus in pairs]
-    assert_mean(gains, 1)
-    assert np.std(gains) < 0.5
-    assert pairs[0][0].sigma == pytest.approx(pairs[0][0].sigma_fisher, rel=0.25)
+    assert_unit_gain(
+        simulated_pair(computed(name, fields=fields), 32, fields, MASK if masked else None)
+    )
 
 
+@pytest.mark.slow
 def test_a_mask_that_is_all_edge_is_calibrated():
     """Normalised by fsky alone, f_NL is a sixth too low here. The shape is neither template."""
     b, mask = computed("eft2"), np.random.default_rng(0).random(768) > 0.5
@@ -101,7 +90,7 @@ def test_a_mask_that_is_all_edge_is_calibrated():
         m.estimate(b, subtract_lensing=False).fnl[0]
         for m in (change(), masked, dataclasses.replace(masked, calibration=None))
     )
-    assert calibrated / full == pytest.approx(1, abs=0.06)  # each side is known to 2%
+    assert calibrated / full == pytest.approx(1, abs=0.05)  # each side is known to 2%
     assert plain / full < 0.9
 
 
@@ -109,16 +98,16 @@ def test_local_skies_that_share_no_code_with_the_estimator():
     """On large angles dT/T = -Phi/3 with Phi = g + f_NL g^2 at last scattering."""
     ell, t_cmb, amplitude = np.arange(LMAX + 1), 2.7255e6, 1000
     spectrum = np.where(ell > 1, 9 / 25 * 2 * np.pi * 2.1e-9 / np.maximum(ell * (ell + 1), 1), 0)
-    b, random, values = bp.compute("local", LMAX, **EXACT), np.random.default_rng(0), []
-    for _ in range(40):
-        real, imaginary = random.standard_normal((2, hp.Alm.getsize(LMAX)))
-        white = np.where(hp.Alm.getlm(LMAX)[1] == 0, real, (real + 1j * imaginary) / np.sqrt(2))
-        g = hp.alm2map(hp.almxfl(white, np.sqrt(spectrum)), 32)
+    b = bp.compute("local", LMAX, **EXACT)
+
+    def gain(seed):
+        alm = with_exact_power(spectrum[:, None, None], np.random.default_rng(seed))[0]
+        g = hp.alm2map(alm, 32)
         skies = [hp.map2alm(-t_cmb / 3 * (g + f * g**2), LMAX) for f in (amplitude, -amplitude)]
         plus, minus = (bp.measure(sky, LMAX, **EXACT).estimate(b).fnl[0] for sky in skies)
-        values.append((plus - minus) / 2)
-    assert_mean(values, amplitude)
-    assert np.std(values) < 0.6 * amplitude
+        return (plus - minus) / (2 * amplitude)
+
+    assert_unit_gain(gain)
 
 
 def test_local_simulations_keep_the_low_multipoles_and_the_seed():
@@ -134,6 +123,7 @@ def test_local_simulations_keep_the_low_multipoles_and_the_seed():
         bp.simulate(b, 1e5, 30)
 
 
+@pytest.mark.slow
 def test_errors_and_the_linear_term_under_a_mask_with_uneven_noise():
     variance = 6000 * np.where(HEIGHT > 0.5, 1.0, 0.02)
     b, random, results = computed("local"), np.random.default_rng(0), []
@@ -148,13 +138,17 @@ def test_errors_and_the_linear_term_under_a_mask_with_uneven_noise():
     assert corrected < 0.8 * plain
 
 
-def test_a_rough_calibration_says_so(caplog):
-    m = bp.measure(bp.simulate(lmax=6), 6, mask=HEIGHT > 0.3, simulations=8, force=True)
+def test_a_rough_calibration_says_so_once_and_its_estimates_keep_that():
+    with pytest.warns(bp.BispecWarning, match="uncertain by a common") as given:
+        m = bp.measure(bp.simulate(lmax=6), 6, mask=HEIGHT > 0.3, simulations=8, force=True)
+    assert m.notes == tuple(str(warning.message) for warning in given)
+    assert m.estimate(computed("local")).notes == m.notes
     m.save("m.h5")
-    assert bp.load_measurement("m.h5").calibration.error == m.calibration.error > 0.03
-    assert caplog.text.count("uncertain by a common") == 2
-    bp.load_measurement(DATA / "measurement_v1.h5")
-    assert "no calibration" in caplog.text
+    with pytest.warns(bp.BispecWarning, match="uncertain by a common") as given:
+        assert bp.constrain(computed("local"), "m.h5").doubts == m.notes
+    assert len(given) == 1
+    with pytest.warns(bp.BispecWarning, match="no calibration"):
+        bp.load_measurement(DATA / "measurement_v1.h5")
 
 
 def test_too_few_modes_for_a_calibration_give_no_negative_error():
@@ -338,6 +332,7 @@ def test_measurements_of_each_format_version_open(version):
     np.testing.assert_allclose(result.fnl, expected["fnl"], atol=0.01 * result.sigma.min())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [[], ["--nside", 32]])
 def test_from_the_command_line(form):
     bispec("simulate", "local", "--fnl", 500, "--lmax", LMAX, "--seed", 4, "-o", "sky.fits", *form)

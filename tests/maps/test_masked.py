@@ -105,6 +105,7 @@ def test_the_linear_term_is_the_plain_mean_up_to_its_cut(lmax, fields, cut, monk
     assert_same_cells(result.linear_term(data, filters), expected, filters)
 
 
+@pytest.mark.slow
 def test_sigma_from_simulations_is_fishers_and_as_sure_as_it_says():
     """On a full sky the truth is known. The linear term of the other 64 skies adds 3/64."""
     b, sky = computed("dbi"), bp.simulate(lmax=24)
@@ -120,6 +121,7 @@ def angular(k1, k2, k3):
     return SHAPES["direction-2"](k1, k2, k3)
 
 
+@pytest.mark.slow
 def test_an_expansion_that_cancels_has_the_right_sigma_or_is_refused():
     b, sky = bp.compute(angular, 28, fields="TE"), bp.simulate(lmax=28, fields="TE")
     with warnings.catch_warnings(action="ignore"):  # of the share that the basis keeps
@@ -137,7 +139,7 @@ def test_simulations_that_would_give_a_wrong_sigma_do_not_pass():
     sky, *skies = (bp.simulate(lmax=80, seed=seed) for seed in range(9))
     with warnings.catch_warnings(action="error"):
         bp.measure(sky, 80, simulations=skies)
-    with pytest.warns(bp.BispecWarning, match=r"1\.\d\d times the model's TT power"):
+    with pytest.warns(bp.BispecWarning, match=r"simulations' TT power is 1\.\d\d times"):
         bp.measure(sky, 80, simulations=[1.1 * own for own in skies])
     with pytest.raises(bp.InputError, match="its own CMB"):
         bp.measure(sky, 80, simulations=[0.9 * sky + 0.4 * own for own in skies])
@@ -234,6 +236,7 @@ def test_t_and_e_keep_their_own_masks():
         bp.measure(iqu, 8, mask_e=polarized)
 
 
+@pytest.mark.slow
 def test_a_shape_unlike_the_templates_is_doubted_until_it_is_calibrated():
     sky, feature = bp.simulate(lmax=47, nside=NSIDE), computed(bp.shape("feature", omega=900))
     usual, own = (
@@ -255,7 +258,7 @@ def test_a_shape_unlike_the_templates_is_doubted_until_it_is_calibrated():
 
 def forbid_simulations(monkeypatch):
     KEPT.clear()
-    monkeypatch.delattr("bispec_plugins.maps.steps.Steps.simulated_alm")
+    monkeypatch.delattr("bispec_plugins.maps.montecarlo.simulations.Simulations._alm")
 
 
 def test_a_stored_setup_gives_what_the_simulations_would(monkeypatch):
@@ -316,6 +319,7 @@ def test_setup_format_version_1_opens(monkeypatch):
     np.testing.assert_allclose(result.fnl, expected["fnl"], atol=0.01 * result.sigma.min())
 
 
+@pytest.mark.slow
 def test_several_maps_share_their_simulations(monkeypatch):
     skies = [bp.simulate(lmax=24, nside=NSIDE, seed=seed) for seed in range(3)]
     skies[2][:40] = np.nan  # another mask, which needs its own
@@ -324,7 +328,8 @@ def test_several_maps_share_their_simulations(monkeypatch):
     runs, simulate = itertools.count(), ensemble.simulate_ensemble
     monkeypatch.setattr("bispec_plugins.maps.pipeline.reused", lambda _, key, make: make())
     monkeypatch.setattr(
-        "bispec_plugins.maps.steps.simulate_ensemble", lambda *a: (next(runs), simulate(*a))[1]
+        "bispec_plugins.maps.montecarlo.simulations.simulate_ensemble",
+        lambda *a: (next(runs), simulate(*a))[1],
     )
     assert np.array_equal([m.linear for m in bp.measure_each(skies, LMAX, **options)], expected)
     assert next(runs) == 2
@@ -332,6 +337,7 @@ def test_several_maps_share_their_simulations(monkeypatch):
         bp.measure(["a.fits", "b.fits"])
 
 
+@pytest.mark.slow
 def test_several_maps_from_the_command_line():
     skies = [np.where(MASK, bp.simulate(lmax=24, nside=NSIDE, seed=s), np.nan) for s in (1, 2)]
     for name, sky in zip("ab", skies):

@@ -10,8 +10,9 @@ import pytest
 from helpers import DATA, bispec, computed
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.modes.bispectra import Modes, lensing_modes
+from bispec_plugins.analysis.modes.bispectra import lensing_modes
 from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
+from bispec_plugins.analysis.theory import modes_of
 from bispec_plugins.framework.runner import running
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.views.windows import Windows
@@ -47,7 +48,7 @@ def test_the_windows_have_the_moments_of_a_sum_over_triples(basis):
     windows = Windows.of(m.basis, m.whitening, np.array([5.0, 30.0]), 0.8, [0, 1])
     cells = [(0, 0, 0), (0, 1, 1), (0, 3, 3), (1, 1, 3), (2, 3, 3)]
     cubes = [6 * symmetrise(np.einsum("a,b,c->abc", *windows.vectors.T[list(c)])) for c in cells]
-    skies = [Modes.of(local("TE"), LMAX, "TE"), lensing_modes(m.spectra, "TE")]
+    skies = [modes_of(local("TE"), LMAX, bp.Fields("TE")), lensing_modes(m.spectra, "TE")]
     with running(bp.backend("serial")) as runner:
         fisher = fisher_by_lmax([*map(m.basis.rebuild, cubes), *skies], m.whitening, runner)[-1]
     at = tuple(np.transpose(cells))
@@ -117,6 +118,7 @@ def test_a_soft_cut_is_like_measuring_again_and_shows_a_source(basis):
     np.testing.assert_allclose(values, 3.0**3 / (4 * np.pi), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_shapes_that_are_hard_to_cut_keep_the_forecasts_error():
     def quadrupole(k1, k2, k3):
         sides = [(k1, k2, k3), (k2, k3, k1), (k3, k1, k2)]
@@ -165,7 +167,7 @@ def test_stored_measurements_show_themselves(path):
         (lambda m: m.signal_to_noise(fnl=3), "Name the model"),
         (lambda m: m.signal_to_noise("local", np.nan), "finite"),
         (lambda m: m.signal_to_noise(["local", "dbi"]), "one model"),
-        (lambda m: m.signal_to_noise(fields="TEE"), "holds T alone"),
+        (lambda m: m.signal_to_noise(fields="TEE"), "holds temperature only"),
         (lambda m: m.signal_to_noise(smoothing=0), "smoothing must"),
         (lambda m: m.estimate_by_lmax("local", [LMAX + 1]), f"to {LMAX}"),
         (lambda m: m.estimate_by_lmax("lensing"), "cannot be cut"),
@@ -178,6 +180,7 @@ def test_bad_requests_are_refused(call, message):
         call(measured())
 
 
+@pytest.mark.slow
 def test_from_the_command_line():
     m = measured("E")
     m.save("m.h5")

@@ -93,6 +93,7 @@ def triples(draw, largest=9):
     return tuple(sum(halves) - half + 2 for half in halves)
 
 
+@pytest.mark.slow
 @given(triples(), st.floats(0.02, 0.98), st.floats(0.02, 0.98))
 def test_geometric_integral_against_the_series(triple, u, v):
     sides = 1 - np.array([u, (1 - u) * v, (1 - u) * (1 - v)])

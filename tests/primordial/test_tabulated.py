@@ -33,6 +33,7 @@ def text(table, header="k1,k2,k3,S"):
     return header + "\n" + "".join(",".join(f"{x:.10e}" for x in row) + "\n" for row in table)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The bispectrum of table")  # a grid's estimate is cautious
 @pytest.mark.parametrize("k", [scattered(5000), gridded(77)], ids=["scattered", "gridded"])
 def test_dbi_from_5000_rows_matches_the_reference(k):
@@ -42,6 +43,7 @@ def test_dbi_from_5000_rows_matches_the_reference(k):
     assert b.inputs["shape"]["outside"]["largest"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_grid_too_coarse_for_rtol_says_so():
     table = bp.tabulated_shape(rows(gridded(40)), outside="extrapolate")
     with pytest.warns(bp.AccuracyWarning, match="estimated error"):
@@ -80,7 +82,8 @@ def test_mirror_rows_are_averaged_and_nan_is_no_triangle():
         for name in ("noisy.txt", "edge_nan.txt")
     )
     assert "averaged, and scatter by 0.1%" in noisy.function.reading
-    assert bp.compute(noisy, triples=[(10, 10, 10)])(10, 10, 10) == pytest.approx(-6.08e-3, 0.01)
+    exact = 27 * PROBES.prod(axis=0) / PROBES.sum(axis=0) ** 3  # which the rows were made from
+    np.testing.assert_allclose(noisy(*PROBES), exact, rtol=noisy.error)
     np.testing.assert_allclose(noisy(*PROBES), clean(*PROBES), rtol=noisy.error)
 
 
@@ -163,6 +166,7 @@ def test_a_whole_cube_needs_skip_open():
     )
 
 
+@pytest.mark.slow
 def test_alpha_and_beta_from_the_command_line():
     a, b, c = sides = triangle_grid(60)
     Path("t.csv").write_text(
@@ -176,6 +180,7 @@ def test_alpha_and_beta_from_the_command_line():
     )
 
 
+@pytest.mark.slow
 def test_the_report_finds_the_signal_outside():
     table, triples = rows(scattered(1500, low=3e-3)), [(2, 2, 2), (200, 200, 200)]
     cut, whole = (
@@ -212,7 +217,7 @@ def test_pickles_other_units_and_oversized_files_are_refused():
     with Path("big.csv").open("wb") as file:
         file.truncate(200_000_000)
     for name, message in (
-        ("objects.npy", "plain numbers"),
+        ("objects.npy", "plain arrays"),
         ("h.csv", "1/Mpc"),
         ("big.csv", "the limit"),
     ):

@@ -67,11 +67,13 @@ def misses(source, provider, tt, ee, te):
     return errors.max(axis=0) / (2 * transfer.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cosmology", CAMB_FAMILIES)
 def test_families_of_camb(cosmology):
     assert misses(cosmology, "camb", *camb_spectra(cosmology)).max() < 1
 
 
+@pytest.mark.slow
 @needs_class
 @pytest.mark.parametrize("values", CLASS_FAMILIES)
 def test_families_of_class(values):
@@ -95,6 +97,7 @@ def test_exponential_reionization():
     assert misses(cosmology, "camb", *judge).max() < 1
 
 
+@pytest.mark.slow
 @needs_class
 def test_a_cosmology_that_only_class_can_run_has_a_forecast():
     cosmology = bp.resolve_cosmology(INPUTS / "cosmologies/class_theta.ini")

@@ -22,6 +22,7 @@ def assert_rebuilds(provider, tt, ee, te):
     assert np.max(np.abs(ours - expected) / size[:, :, None] / size[:, None]) < 0.005
 
 
+@pytest.mark.slow
 def test_camb_transfer_functions_rebuild_cambs_spectra():
     params = bp.resolve_cosmology(COSMOLOGY).camb_params()
     params.DoLensing = False
@@ -30,6 +31,7 @@ def test_camb_transfer_functions_rebuild_cambs_spectra():
     assert_rebuilds("camb", tt, ee, te)
 
 
+@pytest.mark.slow
 @needs_class
 def test_class_transfer_functions_rebuild_classs_spectra():
     import classy
@@ -48,6 +50,7 @@ def test_class_transfer_functions_rebuild_classs_spectra():
     assert_rebuilds("class", *(2.7255e6**2 * spectra[name] for name in ("tt", "ee", "te")))
 
 
+@pytest.mark.slow
 def test_a_saved_table_feeds_both_kinds_of_integrator():
     bispec("transfer", "-o", "t.h5", "--lmax", 100, "--fields", "TE")
     table = bp.provider("table", path="t.h5")
@@ -102,6 +105,7 @@ def test_transfer_format_version_1_opens():
     assert b.ratio(4, 6, 8) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_cache_key_has_what_changes_the_transfer_functions(cache_folder):
     counts = []
     for options in (

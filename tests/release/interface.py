@@ -92,7 +92,7 @@ def python_interface():
     }.items():
         for name in names:
             objects[f"{kind} {name}"] = type(getattr(bp, kind)(name)).__init__
-    for hook in ("shapes", "providers", "integrators", "backends"):
+    for hook in ("shapes", "providers", "integrators", "backends", "experiments", "data"):
         objects[f"hook {hook}"] = getattr(bp.hookspecs, f"bispec_{hook}")
     return {
         name + suffix: described

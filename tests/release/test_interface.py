@@ -7,8 +7,13 @@ import interface
 import pytest
 from helpers import DATA, ROOT
 
-RELEASE = json.loads((DATA / "interface_2625c8c.json").read_text())
+RELEASES = ["2625c8c", "19787c1"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return json.loads((DATA / f"interface_{request.param}.json").read_text())
 
 
 def breaks(old, new):
@@ -47,15 +52,15 @@ def test_the_comparison_sees_each_kind_of_break(changed, message):
     assert message in breaks(old, interface.arguments(changed))
 
 
-def test_every_name_and_argument_is_kept():
+def test_every_name_and_argument_is_kept(release):
     now = interface.python_interface()
-    assert RELEASE["python"].keys() - now.keys() == set()
-    broken = {name: breaks(old, now[name]) for name, old in RELEASE["python"].items() if old}
+    assert release["python"].keys() - now.keys() == set()
+    broken = {name: breaks(old, now[name]) for name, old in release["python"].items() if old}
     assert {name: ways for name, ways in broken.items() if ways} == {}
 
 
-def test_every_flag_is_kept():
-    now, released = interface.command_line(), RELEASE["command line"]
+def test_every_flag_is_kept(release):
+    now, released = interface.command_line(), release["command line"]
     assert released.keys() - now.keys() == set()
     for flag, old in released.items():
         assert now[flag]["switch"] == old["switch"], flag
@@ -66,9 +71,9 @@ def test_every_flag_is_kept():
         assert not (now[flag]["required"] and flag.rpartition(" ")[0] in commands), flag
 
 
-def test_every_shape_is_kept():
-    for name, parameters in interface.shapes(RELEASE["shapes"]).items():
-        assert RELEASE["shapes"][name].items() <= parameters.items()
+def test_every_shape_is_kept(release):
+    for name, parameters in interface.shapes(release["shapes"]).items():
+        assert release["shapes"][name].items() <= parameters.items()
 
 
 def test_the_example_plugin_is_the_released_one():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import AccuracyWarning, InputError, warn
+from bispec_plugins.errors import InputError, warn
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike, check_writable
 from bispec_plugins.files.versions import package_versions
@@ -84,7 +84,7 @@ class Setup(Noted):
     def voice(self) -> None:
         """Warn of its doubts, for each measurement that it serves."""
         for doubt in distinct(self.notes, [self.calibration.doubt if self.calibration else None]):
-            warn(doubt, AccuracyWarning)
+            warn(doubt)
 
     def describe(self) -> dict[str, Any]:
         """Return what a measurement records of this."""

@@ -147,11 +147,9 @@ def check_level(ratio: Array, used: BoolArray, fsky: float, *, simulated: bool =
     level, chance = modes @ ratio[used] / modes.sum(), 3 * np.sqrt(2 / modes.sum()) / fsky
     allowed = 0.07 + chance / 2 + 1 / (4 * modes.mean() * fsky) if simulated else 0.05 + chance
     if abs(np.log(level)) > allowed:
-        whose, effect = (
-            ("simulations have", "sigma") if simulated else ("sky has", "f_NL and sigma")
-        )
+        whose, effect = ("simulations'", "sigma") if simulated else ("sky's", "f_NL and sigma")
         warn(
-            f"The {whose} {level:.2f} times the model's TT power, so {effect} may be off by a "
+            f"The {whose} TT power is {level:.2f} times the model's, so {effect} may be off by a "
             f"factor of about {level**1.5:.2f}. Check the beam, the noise, the calibration and the "
             "cosmology."
         )
