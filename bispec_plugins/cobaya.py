@@ -47,7 +47,7 @@ class BispectrumLikelihood(_Likelihood):  # type: ignore[misc]
             if self.shape is None:
                 raise InputError("Give the likelihood a shape, as in 'shape: my_model.py:shape'.")
             self._shape = resolve_shape(self.shape)
-            if "fnl" in self._shape.parameters:
+            if "fnl" in self._shape.own_parameters:
                 raise InputError("fnl multiplies the shape, so rename the shape's own keyword fnl.")
             source = load_data(self.data, **{"progress": False, **(self.options or {})})
             self._projector = projector_of(source, self._shape)

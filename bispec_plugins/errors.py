@@ -1,10 +1,12 @@
 """The package's errors and warnings."""
 
+import contextlib
 import difflib
 import importlib
 import inspect
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 from bispec_plugins.notebook import is_own, short_traceback
@@ -57,7 +59,7 @@ class AccuracyWarning(BispecWarning):
 
 def warn(message: str, category: type[Warning] = BispecWarning) -> None:
     """Note a doubt on the results being made, and warn of it once, at the user's own line."""
-    notes, _, voiced = gathered()
+    notes, _, voiced, _ = gathered()
     notes.append(message)
     if message in voiced:
         return
@@ -68,6 +70,24 @@ def warn(message: str, category: type[Warning] = BispecWarning) -> None:
             outermost = level
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=outermost + 1)
+
+
+@contextlib.contextmanager
+def one_of_each_kind() -> Iterator[None]:
+    """Voice and note only the first of the warnings that differ in their numbers alone."""
+    outer = gathered()
+    kinds: dict[str, list[warnings.WarningMessage]] = {}
+    start = len(outer.notes)
+    with warnings.catch_warnings(record=True, action="always") as given:
+        yield
+    texts = {str(each.message) for each in given}
+    outer.notes[start:] = [note for note in outer.notes[start:] if note not in texts]
+    outer.voiced.difference_update(texts)
+    for each in given:
+        kinds.setdefault(re.sub(r"[-+\d.]+(e[-+]\d+)?", "", str(each.message)), []).append(each)
+    for first, *others in kinds.values():
+        more = f" The like holds for {len(others)} more." * bool(others)
+        warn(f"{first.message}{more}", first.category)
 
 
 def unknown_name(what: str, name: object, known: Iterable[str], note: str = "") -> InputError:

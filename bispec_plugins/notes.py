@@ -24,6 +24,10 @@ class Noted:
     citations: tuple[str, ...] = field(default=(), compare=False, repr=False)
     """Whom to cite for it."""
 
+    def __post_init__(self) -> None:
+        for name in ("notes", "citations"):
+            object.__setattr__(self, name, distinct(getattr(self, name)))
+
     def with_notes(self, notes: Iterable[str], citations: Iterable[str] = ()) -> Self:
         """Return this with more notes and citations, or itself if it has them all."""
         notes, citations = distinct(self.notes, notes), distinct(self.citations, citations)
@@ -38,6 +42,8 @@ class Gathered(NamedTuple):
     citations: list[str]
     voiced: set[str]
     """The warnings that were given. Nested calls share them."""
+    idle: dict[str, str]
+    """The items of the input being read that have no effect, each with the reason."""
 
 
 _OPEN: ContextVar[Gathered] = ContextVar("notes")
@@ -45,14 +51,14 @@ _OPEN: ContextVar[Gathered] = ContextVar("notes")
 
 def gathered() -> Gathered:
     """Return what the running call has gathered. Outside any, nothing is kept."""
-    return _OPEN.get(Gathered([], [], set()))
+    return _OPEN.get(Gathered([], [], set(), {}))
 
 
 @contextlib.contextmanager
 def gathering() -> Iterator[Gathered]:
     """Gather afresh. What is gathered then passes to the caller too."""
     outer = gathered()
-    token = _OPEN.set(own := Gathered([], [], outer.voiced))
+    token = _OPEN.set(own := Gathered([], [], outer.voiced, {}))
     try:
         yield own
     finally:
@@ -80,5 +86,6 @@ def inherit(source: Made) -> Made:
 
 
 def distinct(*groups: Iterable[str | None]) -> tuple[str, ...]:
-    """Return each text once, in order, without those that are empty."""
-    return tuple(dict.fromkeys(text for group in groups for text in group if text))
+    """Return each text once, in order, without those that are empty. A group may be one text."""
+    listed = ([group] if isinstance(group, str) else group for group in groups)
+    return tuple(dict.fromkeys(text for group in listed for text in group if text))

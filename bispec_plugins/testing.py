@@ -13,12 +13,15 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bispec_plugins.arrays import IntArray
 from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.constraints.sources import load_data
-from bispec_plugins.cosmology.model import resolve_cosmology
+from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
+from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.engine.computation import compute, transfer_functions
 from bispec_plugins.errors import AccuracyWarning, InputError, PluginError, ResolutionError
 from bispec_plugins.framework import registry
+from bispec_plugins.framework.offers import DEFAULT_PROVIDER, SpectraProvider
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.triangles import sample_triangles
@@ -80,7 +83,9 @@ def check_provider(
     plateau = -scipy.special.spherical_jn(2, k * r_star) / 5
     departure = abs(delta[0, 0] / plateau - 1)
     allowed = transfer.error / 3 + tolerance / 2 + np.where(k * r_star < 1.5, 0.005, 0.05)
-    if np.all((departure < allowed)[k * r_star < 4]) and len(delta) == 1:
+    is_plateau = np.all((departure < allowed)[k * r_star < 4]) and len(delta) == 1
+    _check_spectra(provider, universe, transfer, ells, tolerance, is_plateau=bool(is_plateau))
+    if is_plateau:
         return
     _require(delta[0, 0] @ (plateau * (k * r_star < 4)) > 0, "Delta^T must go as -j_l(k r*) / 5")
     camb = transfer_functions(universe, lmax=top, fields=fields)
@@ -94,6 +99,33 @@ def check_provider(
         f"it is not the Sachs-Wolfe limit, and its C_l are {miss:.1%} from CAMB's, beyond its "
         "stated error. If they are meant to be, pass tolerance",
     )
+
+
+def _check_spectra(
+    provider: Any,
+    universe: Cosmology,
+    transfer: Transfer,
+    ells: IntArray,
+    tolerance: float,
+    *,
+    is_plateau: bool,
+) -> None:
+    """Lensing changes C_l by little at these multipoles, so they follow from Delta."""
+    source = registry.configure("provider", provider)
+    if not isinstance(source, SpectraProvider):
+        return
+    own, camb = (
+        each.spectra(universe, lmax=ells[-1])
+        for each in (source, registry.configure("provider", DEFAULT_PROVIDER))
+    )
+    count = len(transfer.fields)
+    miss = np.einsum("lff->lf", own.signal[ells, :count, :count] - transfer.spectra(ells, universe))
+    size = np.einsum("lff->lf", own.signal[ells, :count, :count])
+    allowed = 0.03 + transfer.error + tolerance
+    _require(np.all(abs(miss) < allowed * size), "its spectra do not follow from its Delta")
+    if not is_plateau:
+        ratio = own.potential[2:30, 0].sum() / camb.potential[2:30, 0].sum()
+        _require(abs(ratio - 1) < allowed, f"its C^(T phi) is {ratio:.2g} times CAMB's")
 
 
 def check_integrator(integrator: Any, *, rtol: float = 0.01) -> None:
@@ -169,10 +201,12 @@ def check_data(data: Any) -> None:
     source, local = load_data(data), resolve_shape("local")
     _require(source.name and source.citation, "name and citation must be given")
     alone, fit = source.fit([local]), source.fit([local, -2 * local, resolve_shape("equilateral")])
+    is_shared = [m[0, 1] / m[0, 0] for m in (fit.fisher, fit.response, fit.covariance)]
     _require(np.isfinite(fit.fnl).all() and np.all(fit.sigma > 0), "f_NL and sigma must be finite")
     scaled = np.array([fit.fnl[:2] * [1, -2], fit.sigma[:2] * [1, 2]]).T
     is_linear = np.allclose(scaled, [alone.fnl[0], alone.sigma[0]], 0, 0.02 * alone.sigma[0])
     _require(is_linear, "f_NL and sigma must go as 1 / S, whatever else is fitted")
+    _require(np.allclose(is_shared, -2, 0.02), "its matrices must hold the overlaps of the shapes")
     _require(np.all(abs(fit.correlation) < 1.001), "the covariance has correlations above 1")
 
 

@@ -99,10 +99,12 @@ def expand(
         fisher = fisher_by_lmax([exact, modes.rebuild(coefficients)], weights, runner)[-1]
     inputs = {"shape": names[0], "lmax": top, "fields": fields, "basis": basis}
     inputs |= {"experiment": instrument.describe(), **theory.describe(templates)}
-    return Expansion(modes, coefficients, float(kept_shares(fisher, names)[0]), inputs=inputs)
+    return Expansion(
+        modes, coefficients, float(kept_shares(modes, fisher, names)[0]), inputs=inputs
+    )
 
 
-def kept_shares(fisher: Array, names: list[str], *, refuse_below: float = 0) -> Array:
+def kept_shares(basis: Basis, fisher: Array, names: list[str], *, refuse_below: float = 0) -> Array:
     """Return each squared cosine, from F of the exact bispectra followed by their expansions."""
     check_visible(fisher, names)
     shares = squared_cosines(fisher, len(names))
@@ -110,12 +112,12 @@ def kept_shares(fisher: Array, names: list[str], *, refuse_below: float = 0) -> 
         if share < refuse_below:
             raise ResolutionError(
                 f"The basis cannot represent {name}: it keeps {share:.1%} of the Fisher "
-                "information. Measure the map again with a higher order."
+                f"information. Measure the map again with {basis.finer}."
             )
         if share < WANTED_SHARE:
             warn(
-                f"The basis keeps only {share:.1%} of the Fisher information of {name}. Raise its "
-                "order.",
+                f"The basis keeps only {share:.1%} of the Fisher information of {name}. Use "
+                f"{basis.finer}.",
                 AccuracyWarning,
             )
     return np.asarray(shares)

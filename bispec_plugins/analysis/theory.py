@@ -25,7 +25,7 @@ from bispec_plugins.bispectrum.samples import MultipoleGrid
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
 from bispec_plugins.cosmology.spectra import Spectra, with_user_spectra
-from bispec_plugins.engine.computation import check_rtol, compute
+from bispec_plugins.engine.computation import DEFAULT_LMAX, check_rtol, compute
 from bispec_plugins.errors import InputError
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.contracts import Backend, Integrator, Provider
@@ -47,6 +47,19 @@ _AMPLITUDES = {
     POINT_SOURCES: ("is b in muK^3", "b", r" in $\mu\mathrm{K}^3$"),
 }
 """The templates whose amplitude is no f_NL: what it is in words, its symbol, and its unit."""
+
+
+class _Open(int):
+    """An lmax that nobody asked for."""
+
+
+OPEN_LMAX: int = _Open(DEFAULT_LMAX)
+
+
+def settled_lmax(lmax: int, templates: Sequence[Template]) -> int:
+    """Return `lmax`. If it was left open, no more than the computed bispectra hold."""
+    held = [b.lmax for b in templates if isinstance(b, Bispectrum)]
+    return min([int(lmax), *held]) if lmax is OPEN_LMAX else lmax
 
 
 @dataclass(frozen=True, eq=False)

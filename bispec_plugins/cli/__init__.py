@@ -16,7 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from bispec_plugins.cli import compute, constraints, forecast, inspection, maps
-from bispec_plugins.cli.instrument_options import JoinsExperiments
+from bispec_plugins.cli.command import Command
 from bispec_plugins.errors import BispecError
 from bispec_plugins.files.versions import version
 from bispec_plugins.framework.host import launcher_rank
@@ -26,6 +26,7 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 
@@ -56,7 +57,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 
 for module in (compute, forecast, constraints, maps, inspection):
     for command in module.COMMANDS:
-        app.command(cls=JoinsExperiments)(flattened(command))
+        app.command(cls=Command)(flattened(command))
 
 
 class _Prefixed(logging.Formatter):

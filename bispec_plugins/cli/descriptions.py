@@ -23,9 +23,9 @@ from bispec_plugins.maps.sky.skies import load_mask, load_sky, load_variance
 from bispec_plugins.primordial.tabulated import tabulated_shape
 
 ROLES: dict[str, Callable[[str], list[str]]] = {
-    "cosmology": lambda file: readings_of(resolve_cosmology(Path(file))),
+    "cosmology": lambda file: _cosmology(file),
     "experiment": lambda file: readings_of(read_experiment(file)),
-    "shape": lambda file: readings_of(tabulated_shape(file)),
+    "shape": lambda file: _shape(file),
     "triples": lambda file: [triples_and_reading(file)[1]],
     "spectra": lambda file: readings_of(read_spectra(file)),
     "noise": lambda file: readings_of(read_spectra(file, noise=True)),
@@ -86,7 +86,7 @@ def _own_file(path: Path) -> list[str] | None:
 
 def _possible_roles(path: Path) -> list[str]:
     if is_numpy(path):
-        return ["shape"]
+        return ["shape"] + ["sky"] * (path.suffix.lower() == ".npy")
     if path.suffix.lower() in _COSMOLOGY_SUFFIXES:
         return ["cosmology"] + ["experiment"] * (path.suffix.lower() in (".yaml", ".yml"))
     if is_fits(path):
@@ -100,6 +100,24 @@ def _possible_roles(path: Path) -> list[str]:
             return ["cosmology"]
         raise
     return ["triples", "shape", *_OF_MULTIPOLES]
+
+
+def _cosmology(file: str) -> list[str]:
+    """Read a cosmology, and say which of the two codes would refuse it."""
+    cosmology = resolve_cosmology(Path(file))
+    lines = readings_of(cosmology)
+    for name, convert in (("camb", cosmology.for_camb), ("class", cosmology.for_class)):
+        try:
+            convert()
+        except InputError as error:
+            lines.append(f"  The provider {name} refuses it: {error}")
+    return lines
+
+
+def _shape(file: str) -> list[str]:
+    shape = tabulated_shape(file)
+    advice = ["  A run needs the option outside=zero or outside=extrapolate."]
+    return readings_of(shape) + advice * (shape.assumption is None)
 
 
 def _sky(file: str) -> list[str]:

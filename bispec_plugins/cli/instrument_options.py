@@ -6,16 +6,13 @@ from functools import cached_property
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from bispec_plugins.analysis.experiments.experiment import Experiment
 from bispec_plugins.analysis.experiments.sources import changed, resolve_experiments
-from bispec_plugins.cosmology.fields import LETTERS, Fields
 from bispec_plugins.cosmology.spectra_files import SpectraTable, read_files
 from bispec_plugins.cosmology.spectra_headers import KINDS, UNITS
-from bispec_plugins.errors import InputError, warn
+from bispec_plugins.errors import InputError
 from bispec_plugins.files.readings import choice
-from bispec_plugins.notes import gathering
 
 
 @dataclass(frozen=True)
@@ -54,51 +51,6 @@ class Instrument:
 def flags(settings: Iterable[str]) -> str:
     """Return the options that give these settings."""
     return " and ".join("--" + name.replace("_", "-") for name in settings)
-
-
-class JoinsExperiments(TyperCommand):
-    """A command that reads `--experiment a --experiment b` as `--experiment a+b`.
-
-    It also checks the experiment's options against the command's others.
-    """
-
-    def invoke(self, ctx: Any) -> Any:
-        given = {k: v for k, v in ctx.params.items() if not _is_default(ctx, k)}
-        with gathering():  # so that a whole command gives each warning once
-            if "experiment" in ctx.params:
-                _check_effect(given, ctx.params["lmax"], ctx.params["fields"])
-            return super().invoke(ctx)
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        names, others, words = [], [], iter(args)
-        for word in words:
-            flag, equals, value = word.partition("=")
-            if flag == "--experiment":
-                names.append(value if equals else next(words, ""))
-            else:
-                others.append(word)
-        joined = ["--experiment", "+".join(names), *others]
-        return super().parse_args(ctx, joined if len(names) > 1 else args)
-
-
-def _is_default(ctx: Any, name: str) -> bool:
-    return bool(ctx.get_parameter_source(name).name == "DEFAULT")
-
-
-def _check_effect(given: dict[str, Any], lmax: int, fields: str) -> None:
-    """Refuse, or warn of, the options of an experiment that would have no effect."""
-    fields = Fields(fields)
-    if "compare" in given and "experiment" in given:
-        raise InputError("--compare names every experiment, so give that of --experiment to it.")
-    for field in LETTERS.lower():
-        names = [name for stem in ("noise", "lmin", "lmax") if (name := f"{stem}_{field}") in given]
-        if names and field.upper() not in fields:
-            warn(f"With --fields {fields}, there is no use for {flags(names)}. Try --fields TE.")
-        elif (limit := given.get(f"lmax_{field}", lmax)) > lmax:
-            raise InputError(
-                f"--lmax-{field} {limit} is above --lmax {lmax}, which limits both fields. Raise "
-                "that too."
-            )
 
 
 @dataclass(frozen=True)

@@ -163,8 +163,8 @@ def measure(
 ) -> None:
     """Read a map once, and store what 'bispec estimate' needs for any shape."""
     jobs = _in_folder([sky, *more_skies], output) if more_skies else {output: sky}
-    shared = estimator.keywords()
-    if estimator.setup and estimator.setup.resolve() in map(Path.resolve, jobs):
+    shared, setup = estimator.keywords(), estimator.setup
+    if setup and setup.resolve() in map(Path.resolve, jobs):
         raise InputError("--setup and -o name the same file. Give each its own.")
     with workers.job() as backend:
         options: dict[str, Any] = (
@@ -181,7 +181,8 @@ def measure(
         )
         requests = backend.once(lambda: _requests(jobs, options)) if more_skies else {}
         for path in requests if resume else ():
-            if backend.once(partial(_is_finished, path, requests[path], overwrite=overwrite)):
+            if backend.once(partial(_is_finished, path, requests[path], setup, overwrite)):
+                o.log.info("Kept %s, which is finished.", path)
                 del jobs[path]
         backend.once(lambda: [check_writable(path, overwrite=overwrite) for path in jobs])
         for path, own in jobs.items():
@@ -195,7 +196,8 @@ def measure(
                     progress=not quiet,
                 )
                 if more_skies:
-                    result = replace(result, inputs={**result.inputs, "request": requests[path]})
+                    known = {"request": requests[path], "set-up": _content_of(setup)}
+                    result = replace(result, inputs={**result.inputs, **known})
                 backend.once(partial(result.save, path, overwrite=overwrite))
             o.log.info("Wrote %s: %s.", path, repr(result)[1:-1])
             resume = False  # the skies after the one that was interrupted have not begun
@@ -212,12 +214,18 @@ def _requests(jobs: dict[Path, Path], options: dict[str, Any]) -> dict[Path, str
     return {path: _BY_CONTENT + identity(known, by_content(sky)) for path, sky in jobs.items()}
 
 
-def _is_finished(result: Path, request: str, *, overwrite: bool) -> bool:
+def _content_of(setup: Path | None) -> str | None:
+    """The first sky may write the set-up, so that is no part of the request."""
+    return _BY_CONTENT + identity(by_content(setup)) if setup and setup.exists() else None
+
+
+def _is_finished(result: Path, request: str, setup: Path | None, overwrite: bool) -> bool:
     """Whether an interrupted run has written this result. One of another run is never kept."""
     if not result.exists():
         return False
-    stored = load_measurement(result).inputs.get("request", _BY_CONTENT)
-    if stored == request:
+    inputs = load_measurement(result).inputs
+    stored = inputs.get("request", _BY_CONTENT)
+    if stored == request and inputs.get("set-up") == _content_of(setup):
         return True
     if not (overwrite or stored.startswith(_BY_CONTENT)):
         warn(

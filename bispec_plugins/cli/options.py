@@ -46,7 +46,10 @@ Shapes = Annotated[
         "'feature(omega=200)'."
     ),
 ]
-Params = Annotated[list[str] | None, _assignments("--param", "A parameter of the shape.")]
+Params = Annotated[
+    list[str] | None,
+    _assignments("--param", "A parameter of the shape. --symmetrise is short for symmetrise=true."),
+]
 Lmax = Annotated[int, typer.Option(help="The largest multipole.")]
 FieldLetters = Annotated[
     str, typer.Option(help="T for temperature, E for polarization, or TE for both.")
@@ -172,7 +175,7 @@ def templates_with(shapes: list[str], assignments: list[str] | None) -> list[Any
     if len(shapes) == 1 and values:
         return [resolve_shape(shapes[0], **values)]
     templates, _ = templates_of(shapes)
-    known = [t.parameters if isinstance(t, Shape) else {} for t in templates]
+    known = [{**t.parameters, "symmetrise": 0} if isinstance(t, Shape) else {} for t in templates]
     free = {key for text, own in zip(shapes, known) for key in own.keys() - split_values(text)[1]}
     unused = set(values)
     for i, text in enumerate(shapes):

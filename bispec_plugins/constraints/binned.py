@@ -14,6 +14,7 @@ from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.shape import Shape
+from bispec_plugins.primordial.tabulated import error_on
 
 CITATION = (
     "O. H. E. Philcox 2026, What Shape is the Inflationary Bispectrum?, arXiv:2603.17004, and "
@@ -55,8 +56,11 @@ class BinnedShape:
         for model, values in zip(models, samples):
             if not values.any():
                 raise InputError(f"{model.label} is zero in every bin, so it has no f_NL.")
-            own = max((part.error for _, part in model.parts), default=model.error)
-            if model.error > max(own, DOUBTFUL):
+            own = max(
+                (part.error for _, part in model.parts),
+                default=error_on(model, self.probes.centres),
+            )
+            if model.parts and model.error > max(own, DOUBTFUL):
                 doubts.append(
                     f"{model.label} is a small difference of shapes whose errors do not cancel, so "
                     f"it may be off by {model.error:.0%}."

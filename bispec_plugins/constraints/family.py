@@ -36,7 +36,7 @@ class Family:
 
     def _bare_is_right(self, points: list[Point]) -> bool:
         """Try points all over the grid: a term that is wrong on arrays may be zero at some."""
-        if len(points) <= 2 * _TRIALS:
+        if len(points) <= 2 * _TRIALS or self._shape.symmetrise:
             return False
         trials = [points[i] for i in np.random.default_rng(0).integers(len(points), size=_TRIALS)]
         return all(np.array_equal(self._bare(point), self._bound(point)) for point in trials)

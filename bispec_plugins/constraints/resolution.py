@@ -47,8 +47,9 @@ _CAUSES = {
         _USE_MAPS,
     ),
     "bins": ("oscillates or peaks between the bins", _USE_MAPS),
+    "coarse": ("is too uncertain itself, as a coarse table is", "Add rows between those it has."),
     "table": (
-        "rests on a table that is too coarse, or that ends where the bins still have weight",
+        "rests on a table that ends where the bins still have weight",
         "Add rows to the table, down to k1 / k3 = 0.001.",
     ),
 }
@@ -144,12 +145,12 @@ class BinProbes:
                     0,
                 )
             ]
-        table = self._compared("table", template, other[0])
         return [
             self._from_scale(template, scales),
             self._from_rays(rays, centre[0]),
             self._from_within(template, centre[0], within),
-            Change("table", max(table.fnl, error), max(table.sigma, error)),
+            self._compared("table", template, other[0]),
+            Change("coarse", error, error),
         ]
 
     def _from_scale(self, template: Array, scales: Array) -> Change:

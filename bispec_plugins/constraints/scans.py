@@ -10,7 +10,7 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.constraints.contracts import Point, Projector
 from bispec_plugins.constraints.scan_result import Scan
-from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data, projector_of
+from bispec_plugins.constraints.sources import DEFAULT_DATA, check_options, load_data, projector_of
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.files.readings import readings_of
 from bispec_plugins.framework.shape_sources import resolve_shape
@@ -47,6 +47,7 @@ def scan(
     model = resolve_shape(shape)
     axes = _checked_axes(model, grid)
     _check_draws(draws, seed)
+    check_options(options, [model])
     source = load_data(data, **options)
     values = itertools.product(*(axis.tolist() for axis in axes.values()))
     points: list[Point] = [dict(zip(axes, row)) for row in values]

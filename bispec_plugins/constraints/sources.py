@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -47,8 +47,9 @@ class MeasuredSky:
         """Return the measurement's estimate."""
         estimate = self._measurement.estimate(list(shapes), **self._options)
         shared = {f.name: getattr(estimate, f.name) for f in dataclasses.fields(Amplitudes)}
+        del shared["notes"]
         return Constraint(
-            **shared | {"notes": ()},
+            **shared,
             data=self.name,
             citation=self.citation,
             subtract_lensing=estimate.subtract_lensing,
@@ -73,7 +74,7 @@ def load_data(source: Any = DEFAULT_DATA, /, **options: Any) -> DataSet:
         is_maker = isinstance(plugin.target, type) or not isinstance(plugin.target, DataSet)
         source = plugin.target(**own) if is_maker and callable(plugin.target) else plugin.target
     for key in options.keys() - set(OPTIONS):
-        raise unknown_name("option", key, OPTIONS, f" For a shape's, use bp.shape(..., {key}=...).")
+        raise unknown_name("option of the data:", key, OPTIONS)
     if isinstance(source, Measurement):
         return MeasuredSky(source, **options)
     if isinstance(source, str | os.PathLike):
@@ -95,6 +96,14 @@ def load_data(source: Any = DEFAULT_DATA, /, **options: Any) -> DataSet:
             f"nothing for {source.name}. Leave them out."
         )
     return source
+
+
+def check_options(options: Mapping[str, Any], templates: Sequence[Template]) -> None:
+    """Refuse a shape's parameter that was given as an option of a fit."""
+    for shape in templates:
+        for key in options.keys() & shape.parameters.keys() if isinstance(shape, Shape) else ():
+            if key not in OPTIONS:
+                raise InputError(f"{key} is the shape's parameter. Use bp.shape(..., {key}=...).")
 
 
 def projector_of(data: DataSet, shape: Shape) -> Projector:
@@ -126,6 +135,7 @@ def constrain(shapes: Any, data: Any = DEFAULT_DATA, **options: Any) -> Constrai
     A shape that the release's bins do not resolve draws an `AccuracyWarning`, or is refused.
     """
     templates, names = templates_of(shapes)
+    check_options(options, templates)
     fit = load_data(data, **options).fit(templates)
     return replace(fit, inputs={"shapes": names, "files": readings_of(*templates), **fit.inputs})
 

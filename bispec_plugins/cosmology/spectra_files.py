@@ -17,7 +17,7 @@ from bispec_plugins.cosmology.spectra_headers import (
     other_scalings,
     stated,
 )
-from bispec_plugins.errors import InputError
+from bispec_plugins.errors import InputError, warn
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.columns import Columns
 from bispec_plugins.files.readings import choice, cure, known_options, split_options, understood
@@ -106,6 +106,13 @@ def _read(
         spectra[field] = tables.at_every_multipole(ells, values * _factor(ells, *ways[0]))
         spectra.conventions |= set(ways[0])
         facts.append(f"{_WORDS[ways[0][0]]} in {ways[0][1]}{origin}")
+    if noise and len(places) == 2 and "TE" in columns.places:
+        tt, ee, te = table.numbers([*places.values(), columns.places["TE"]]).T
+        if np.any(te**2 > 0.01 * tt * ee):
+            warn(
+                f"{path} has noise in TE, which is not used: that of T and E is taken as "
+                "independent."
+            )
     if len(set(facts)) > 1:
         facts = [f"{field} is {fact}" for field, fact in zip(places, facts)]
     spectra.reading = understood(

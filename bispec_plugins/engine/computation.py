@@ -184,17 +184,18 @@ def _checked(shape: BoundShape, rtol: float, *, is_costly: bool) -> dict[str, An
         shape.check(12, rtol=rtol / 10)
     else:
         shape.check()
-    described = {
+    described: dict[str, Any] = {
         "name": shape.shape.name,
         "label": shape.shape.label,
-        "parameters": {key: registry.plain(v) for key, v in shape.shape.parameters.items()},
+        "parameters": {key: registry.plain(v) for key, v in shape.shape.own_parameters.items()},
         "fingerprint": [float(f"{value:.8e}") for value in shape.fingerprint],
     }
+    described |= {"symmetrise": shape.shape.symmetrise} if shape.shape.symmetrise else {}
     return described if is_costly else described | {"triangle": _drawn(shape)}
 
 
 def _warn_of_miss(label: str, error: float, job: Job) -> None:
-    of_shape = job.shape.shape.error
+    of_shape = job.shape.error
     own = f", the shape's own values for {of_shape:.2g}" if of_shape else ""
     warn(
         f"The bispectrum of {label} has an estimated error of {error:.2g}, above rtol = "
@@ -240,10 +241,10 @@ def _integrate(method: Integrator, job: Job) -> Samples:
     if job.triples is not None and not len(job.triples):
         empty = np.zeros((0, n_fields, n_fields, n_fields))
         return TripleValues(job.triples, empty, empty, empty)
-    own_error = job.shape.shape.error
-    samples = method.integrate(
-        dataclasses.replace(job, rtol=max(job.rtol - own_error, job.rtol / 2))
-    )
+    own_error = job.shape.error
+    # Little is gained by resolving a shape far below its own error, which may be mere noise.
+    rtol = max(job.rtol - own_error, job.rtol / 2, min(own_error, 1) / 10)
+    samples = method.integrate(dataclasses.replace(job, rtol=rtol))
     if not isinstance(samples, Samples):
         raise PluginError(f"{method!r} must return a MultipoleGrid or TripleValues.")
     if breach := samples.breach(job.triples, job.lmax, n_fields):

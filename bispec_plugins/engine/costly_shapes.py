@@ -74,7 +74,7 @@ def stand_in(
         surrogate = fit_surrogate(evaluate, top, tolerance)
         KEPT.put(name, _Kept(model.function, surrogate))
     if surrogate.error < rtol / 3:
-        spline = Shape(surrogate, model.label, error=model.error + surrogate.error)
+        spline = Shape(surrogate, model.label, error=shape.error + surrogate.error)
         return BoundShape(spline, shape.power)
     minutes = _DIRECT_CALLS * seconds / 60
     if minutes > 1 and backend.is_root:

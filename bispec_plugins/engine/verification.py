@@ -152,6 +152,7 @@ def _shape_of(b: Bispectrum, given: Any) -> Shape:
         for k, v in stored["parameters"].items()
         if k in model.parameters and not str(v).startswith("<")
     }
+    plain |= {"symmetrise": stored["symmetrise"]} if "symmetrise" in stored else {}
     model = model if b.shape else model.with_parameters(**plain)
     values = BoundShape(model, b.cosmology.relative_power).fingerprint
     if not np.allclose(values, stored["fingerprint"], rtol=1e-6, atol=1e-8 * np.abs(values).max()):

@@ -61,12 +61,15 @@ class Columns:
         return self.names[place] if self.names else ""
 
     def facts(self, places: Mapping[str, int]) -> str:
-        """Return words such as "l is column 1, TT is column 2 (N_ell_TT)"."""
-        return ", ".join(
-            f"{role} is column {place + 1}"
-            + (f" ({self.name(place)})" if self.name(place) not in ("", role) else "")
-            for role, place in places.items()
-        )
+        """Return the fate of every column: "TT is column 2 (N_TT); not used: column 3 (error)"."""
+        used = ", ".join(f"{role} is {self.called(place, role)}" for role, place in places.items())
+        others = set(range(self.table.width)) - {*places.values(), self.places.get("l")}
+        unused = [self.called(place) for place in sorted(others)]
+        return used + f"; not used: {', '.join(unused)}" * bool(unused)
+
+    def called(self, place: int, role: str = "") -> str:
+        name = self.name(place)
+        return f"column {place + 1}" + (f" ({name})" if name not in ("", role) else "")
 
     def doubt(self, what: str, *options: str) -> InputError:
         """Return the error for columns that neither header nor options identify."""

@@ -3,13 +3,14 @@
 import logging
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from bispec_plugins.errors import InputError, unknown_name
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.text import literal
+from bispec_plugins.notes import gathered
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +63,17 @@ def cure(path: str, *options: str) -> str:
     return f'Say which after its name, as in "{path}({", ".join(options)})".'
 
 
+def pass_over(items: Iterable[str], why: str) -> None:
+    """Record that some items of the input being read have no effect, which `understood` reports."""
+    gathered().idle.update(dict.fromkeys(items, why))
+
+
 def understood(path: PathLike, role: str, facts: list[str]) -> str:
     """Log how a file was read, and return that line for the record in a result."""
+    idle = gathered().idle
+    for why in dict.fromkeys(idle.values()):
+        facts = [*facts, f"not used, as {why}: {', '.join(k for k in idle if idle[k] == why)}"]
+    idle.clear()
     reading = f"{os.fspath(path)} as {role}: {'; '.join(facts)}"
     log.info("Read %s.", reading)
     return reading

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,9 @@ _ERROR_CELL = re.compile(r"#(?=N/A|NAME\?|[A-Z/0]{3,8}!)")
 """The '#' of a spreadsheet's error value, which starts no comment."""
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_THOUSANDS = re.compile(
+    r"\d{1,3}(([.,'])\d{3})+(?!\2)[.,]\d+|\d{1,3}([.,'])\d{3}(\3\d{3})+|\d'\d{3}"
+)
 _COLUMN_NUMBER = re.compile(r"(?<![^\s,;|])(\d+:|\(\d+\)|\[\d+\])\s*")
 """The "2:" of CLASS's "2:TT", and its like."""
 _DESCRIPTION = re.compile(r"col(?:umn)?\.?\s*(\d+)\s*[=:-]\s*(.+)", re.I)
@@ -62,8 +66,9 @@ class TextTable:
                 cell = row[column]
                 value = number(cell.replace(",", "."))
                 if value is None:
+                    hint = ". Leave out thousands separators" * bool(_THOUSANDS.search(cell))
                     raise self.error(
-                        line, f"{cell!r} is not a number" if cell else "a cell is empty"
+                        line, f"{cell!r} is not a number{hint}" if cell else "a cell is empty"
                     )
                 if integers and _GROUPED.fullmatch(cell):
                     raise self.error(
@@ -124,20 +129,30 @@ def read_table(path: PathLike) -> TextTable:
     separator = max(
         _SEPARATORS, key=lambda mark: _numeric_share([_cells(line, mark) for line in sample])
     )
+    if separator == "," and all(re.search(r"\d[\t;]-?\d", line) for line in sample[-2:]):
+        separator = ";" if ";" in sample[-1] else "\t"  # so those commas lie within numbers
     split = [(n, _cells(line, separator)) for n, line in content]
     start = next((i for i, (_, cells) in enumerate(split) if _is_data(cells)), None)
     if start is None:  # a single column
         lone = (i for i, (_, cells) in enumerate(split) if len(cells) == count_numbers(cells) == 1)
         start = next(lone, None)
     if start is None:
-        raise InputError(f"{path} holds no rows of numbers.")
-    if start and _is_spoilt_first_row(split[start - 1][1], split[start][1]):
+        grouped = next(
+            (f"line {n} has {m[0]}" for n, x in content if (m := _THOUSANDS.search(x))), ""
+        )
+        cause = f": {grouped}. Write numbers without thousands separators" * bool(grouped)
+        raise InputError(f"{path} holds no rows of numbers{cause}.")
+    while start and _is_spoilt_first_row(split[start - 1][1], split[start][1]):
         start -= 1
-    first, width = split[start][0], len(split[start][1])
+    first, width = (
+        split[start][0],
+        max(statistics.multimode(len(cells) for _, cells in split[start:])),
+    )
     for n, cells in split[start:]:
         if len(cells) != width:
+            cause = "a cell is empty or missing" if len(cells) < width else "a cell is too many"
             raise InputError(
-                f"{path}, line {n}: {len(cells)} columns, where line {first} has {width}: "
+                f"{path}, line {n}: {len(cells)} columns, where most have {width}, so {cause}: "
                 f"{lines[n - 1][:60]!r}. Mend the row, or make it a comment with '#'."
             )
     above = [re.sub(r"^[#%!/\s]+", "", line) for line in lines[: first - 1]]

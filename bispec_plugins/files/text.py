@@ -1,6 +1,7 @@
 """Text files as people save them: the one place where bytes become lines and numbers."""
 
 import codecs
+import math
 import re
 from pathlib import Path
 
@@ -40,8 +41,9 @@ def existing_file(path: PathLike, *, limit_mb: float) -> Path:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     if size > limit_mb:
+        size = math.ceil(10 * size) / 10
         raise InputError(
-            f"{path} has {size:.0f} MB, and the limit for such a file is {limit_mb:g} MB."
+            f"{path} has {size:g} MB, and the limit for such a file is {limit_mb:g} MB."
         )
     return path
 

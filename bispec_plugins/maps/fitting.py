@@ -102,7 +102,7 @@ def checked_shares(
                 f"In this basis, {name} is a sum of large terms that cancel, and rounding would "
                 f"swamp its estimate. Measure the map again with {cure}."
             )
-    return kept_shares(fisher, names, refuse_below=LEAST_SHARE)
+    return kept_shares(basis, fisher, names, refuse_below=LEAST_SHARE)
 
 
 def _products(

@@ -13,7 +13,7 @@ from bispec_plugins.analysis.modes.bases import make_basis
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.spectra import spectra_of
-from bispec_plugins.errors import InputError
+from bispec_plugins.errors import InputError, warn
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.fits_tables import fits_tables, is_sky
 from bispec_plugins.files.identity import identity
@@ -28,7 +28,7 @@ from bispec_plugins.maps.montecarlo.setups import SetupKeeper
 from bispec_plugins.maps.montecarlo.simulations import Simulations, simulation_sources
 from bispec_plugins.maps.simulation import check_seed
 from bispec_plugins.maps.sky.observation import Observation
-from bispec_plugins.maps.sky.skies import common_frame, load_sky
+from bispec_plugins.maps.sky.skies import common_frame, is_npy, load_sky
 from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.maps.statistic.plausibility import check_spectrum, checked_alm
 from bispec_plugins.maps.statistic.weighting import Weighting
@@ -100,7 +100,7 @@ def measure(
     workers = methods.backend
     with workers.guard():
         loaded = load_sky(sky, fields, units)
-        if path:
+        if path and not is_npy(path):
             instrument = _with_own_beam(instrument, path, 0 if force else lmax)
         spectra = spectra_of(spectra)
         seen = Observation.of(
@@ -195,15 +195,16 @@ def _with_first_simulation(seen: Observation, paths: list[Any]) -> Observation:
 def _with_own_beam(instrument: Experiment, sky: str, lmax: int) -> Experiment:
     """Return the experiment, with the beam of the sky's file if it has no beam of its own.
 
-    A file of `bispec simulate` also says where its sky ends, which must not be below `lmax`.
+    A file of `bispec simulate` also says where its sky ends, which should not be below `lmax`.
     """
     path, _ = split_options(sky)
     with fits_tables(path) as (_, tables):
         names = [name for t in tables if not is_sky(t) for name in (t.name, *t.columns.names)]
         notes = next((dict(t.header) for t in tables if "BISPECV" in t.header), {})
     if lmax > notes.get("SIMLMAX", lmax):
-        raise InputError(
-            f"{path} was simulated to l = {notes['SIMLMAX']}. Measure it with that lmax or less."
+        warn(
+            f"{path} was simulated to l = {notes['SIMLMAX']}, so f_NL is too small. Measure it "
+            "with that lmax or less."
         )
     if instrument.fwhm_arcmin or instrument.beam is not None:
         return instrument

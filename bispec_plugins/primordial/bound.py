@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -44,7 +45,13 @@ class BoundShape:
         k = np.array(np.broadcast_arrays(k1, k2, k3), dtype=float)
         if not k.size:
             return np.zeros(k.shape[1:])
-        return self._caller(k.reshape(3, -1)).reshape(k.shape[1:])[()]
+        sides, rule = k.reshape(3, -1), self.shape.symmetrise
+        if isinstance(rule, str):
+            sides = np.sort(sides, axis=0)[:: 1 if rule == "ascending" else -1]
+        elif rule:
+            orders = [self._caller(np.array(order)) for order in itertools.permutations(sides)]
+            return np.asarray(np.mean(orders, axis=0)).reshape(k.shape[1:])[()]
+        return self._caller(sides).reshape(k.shape[1:])[()]
 
     @property
     def takes_arrays(self) -> bool:
@@ -86,6 +93,12 @@ class BoundShape:
         return identity(values, program(self.shape) if is_costly else None)
 
     @cached_property
+    def error(self) -> float:
+        """The relative error of S. How far the parts of a sum cancel depends on the spectrum."""
+        total: Any = self.shape.function
+        return float(total.error(self.power) if self.shape.is_plain_sum else self.shape.error)
+
+    @cached_property
     def size(self) -> float:
         """The mean |S| on triangles that are not squeezed, unless it vanishes on those."""
         k = sample_triangles(512, squeeze=0.4)
@@ -104,6 +117,13 @@ class BoundShape:
 
     def check(self, count: int = 256, rtol: float = 1e-6) -> None:
         """Refuse a shape that is not real, finite and symmetric, or whose terms are wrong."""
+        arguments = " ".join(list(signature(self.shape.function).parameters)[:3])
+        if re.fullmatch(r"((l|ell|\u2113)_?[123] ?){3}", arguments):
+            raise ShapeError(
+                f"{self.shape.name!r} takes multipoles, but a shape is a function of (k1, k2, k3). "
+                "The templates in l that can be fitted are 'lensing' and 'point-sources'. If its "
+                "arguments are wavenumbers, rename them."
+            )
         k = sample_triangles(count)
         values = self(*k)
         size = np.mean(np.abs(values) / local_template(*k))
@@ -122,7 +142,8 @@ class BoundShape:
                 raise ShapeError(
                     f"The shape {self.shape.name!r} is not symmetric: S = {values[at]:.7g} at "
                     f"{spelled(k[:, at])}, but {other[at]:.7g} at {spelled(reordered[:, at])}. "
-                    "Average it over the six orders of its arguments."
+                    "To average it over the six orders of its arguments, pass symmetrise=True to "
+                    "bp.shape, or --symmetrise."
                 )
 
     def _check_terms(self, k: Array, values: Array, tolerance: Array) -> None:

@@ -1,5 +1,6 @@
 """Calling a user's function: its parameters, arrays or scalars, and values that are no use."""
 
+import contextlib
 import inspect
 import threading
 from collections.abc import Callable, Mapping
@@ -34,7 +35,7 @@ class Caller:
             fault = "is complex" if finite[at] else "is not finite (NaN or infinite)"
             raise ShapeError(
                 f"The shape {self._name!r} {fault} at {spelled(points[:, at])}: S = "
-                f"{values[at]}. It must be real and finite on every triangle."
+                f"{np.real_if_close(values[at])}. It must be real and finite on every triangle."
             )
         return np.asarray(values.real, dtype=float)
 
@@ -67,14 +68,17 @@ class Caller:
 
     def _on_arrays(self, points: Array) -> Any:
         values = np.asarray(self._function(*points.copy(), **self._keywords))
-        return np.broadcast_to(values + 0.0, points.shape[1:])
+        values = np.vectorize(complex)(values) if values.dtype == object else values + 0.0
+        return np.broadcast_to(values, points.shape[1:])
 
     def _on_scalars(self, points: Array) -> Any:
         return np.array([self._on_one(point) for point in points.T.tolist()])
 
     def _on_one(self, point: list[float]) -> Any:
         try:
-            return np.asarray(self._function(*point, **self._keywords)).item() + 0.0
+            value = np.asarray(self._function(*point, **self._keywords)).item()
+            # The numbers of mpmath and sympy convert as Python's own do.
+            return complex(value) if hasattr(value, "__complex__") else value + 0.0
         except BispecError:
             raise
         except Exception as error:
@@ -91,10 +95,10 @@ def spelled(k: Any) -> str:
 
 def signature(function: Callable[..., Any]) -> inspect.Signature:
     """Return a function's signature. Compiled functions hide theirs, and count as taking any k."""
-    try:
-        return inspect.signature(function)
-    except ValueError:
-        return inspect.signature(lambda *k: None)
+    with contextlib.suppress(ValueError):
+        if not isinstance(function, np.ufunc):  # whose keywords are NumPy's, and no parameters
+            return inspect.signature(function)
+    return inspect.signature(lambda *k: None)
 
 
 def keyword_defaults(function: Callable[..., Any], name: str) -> dict[str, Any]:

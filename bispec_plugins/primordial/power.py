@@ -23,3 +23,7 @@ class Power:
 
 
 SCALE_INVARIANT = Power(lambda k: np.full(np.shape(k), 2.1e-9), 2.1e-9)
+
+
+TYPICAL_POWER = Power(lambda k: 2.1e-9 * (k / 0.05) ** (0.965 - 1), 2.1e-9)
+"""For judging a shape before any cosmology is known."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array
@@ -18,14 +17,9 @@ from bispec_plugins.primordial.bound import BoundShape, Terms
 from bispec_plugins.primordial.calling import keyword_defaults
 from bispec_plugins.primordial.panels import shape_figure
 from bispec_plugins.primordial.power import SCALE_INVARIANT, Power
-from bispec_plugins.primordial.triangles import sample_triangles
+from bispec_plugins.primordial.sums import Parts, WeightedSum
 from bispec_plugins.results.figures import Figure, shown
 from bispec_plugins.results.tables import Facts, Section, Shown
-
-_GROUPS = 4
-"""Triangles fall into this many groups by their squeezing, and each of those by their scale."""
-_LEAST_SIZE = 0.1
-"""Where a sum is below this share of its size on plump triangles, little of b comes from there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +39,8 @@ class Shape(Noted, Shown):
     """A function S(k1, k2, k3), with k in 1/Mpc, and the values of its parameters.
 
     A function that has an argument named `power` is given Delta^2_zeta(k) / As through it.
-    Shapes add, subtract and scale.
+    Shapes add, subtract and scale, and a sum has the parameters of its parts. `notes` and
+    `citations` pass to every result.
     """
 
     function: Callable[..., Any]
@@ -59,17 +54,33 @@ class Shape(Noted, Shown):
     terms: Callable[..., Terms] | None = None
     """Exact separable terms: `terms(k, **parameters)`, with `power` if it names it."""
     error: float = 0.0
-    """The relative error of S itself, as for a table. It adds to the error of a result."""
+    """The error of S itself, as a share of S, as for a table. It adds to the error of a result."""
     rival: "Shape | None" = None
     """Short for `assumption.otherwise`."""
     parts: tuple[tuple[float, "Shape"], ...] = ()
     """The weights and shapes of which this one is a sum, if it is one."""
     assumption: Assumption | None = None
     """A choice that the shape makes where S is not known, as a table does beyond its rows."""
+    symmetrise: bool | str = field(default=False, kw_only=True)
+    """For a function that is written in one ordering. True takes its mean over the six orders.
+    "ascending" calls it with k1 <= k2 <= k3, and "descending" the other way round."""
+    symbols: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    """How figures write a parameter, in mathtext."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.error, Real) and 0 <= self.error < math.inf):
+            raise InputError(f"error must be a share of S, such as 0.01, not {self.error!r}.")
+        if isinstance(inner := self.function, Shape):  # it loses nothing by being wrapped
+            object.__setattr__(self, "error", max(self.error, inner.error))
+            object.__setattr__(self, "notes", distinct(inner.notes, self.notes))
+            object.__setattr__(self, "citations", distinct(inner.citations, self.citations))
         name = self.name or getattr(self.function, "__name__", type(self.function).__name__)
         object.__setattr__(self, "name", name)
+        if self.symmetrise not in (False, True, "ascending", "descending"):
+            raise InputError(
+                f"symmetrise must be true, 'ascending' or 'descending', not {self.symmetrise!r}."
+            )
         defaults = keyword_defaults(self.function, name)
         for key, value in self.parameters.items():
             if key not in defaults:
@@ -83,7 +94,41 @@ class Shape(Noted, Shown):
 
     def with_parameters(self, **parameters: Any) -> "Shape":
         """Return this shape with some parameters changed."""
-        return dataclasses.replace(self, parameters={**self.parameters, **parameters})
+        changes: dict[str, Any] = {}
+        if "symmetrise" in parameters.keys() - self.parameters.keys():
+            changes["symmetrise"] = parameters.pop("symmetrise")
+        if parameters and self.parts and isinstance(self.function, WeightedSum):
+            return dataclasses.replace(self._sum_at(self.function, parameters), **changes)
+        if (choice := self.assumption) and parameters.keys() <= choice.otherwise.parameters.keys():
+            other = choice.otherwise.with_parameters(**parameters)
+            changes["assumption"] = dataclasses.replace(choice, otherwise=other)
+        return dataclasses.replace(self, parameters={**self.parameters, **parameters}, **changes)
+
+    def _sum_at(self, total: WeightedSum, parameters: Mapping[str, Any]) -> "Shape":
+        for key in parameters.keys() - self.parameters.keys():
+            raise unknown_name(f"parameter of the shape {self.name!r}:", key, self.parameters)
+        moved = linear_combination(*total.moved(parameters), reweigh=total.reweigh)
+        old, new = total.parts[0][1].label, moved.parts[0][1].label
+        name = self.name.replace(old, new, 1)
+        if self.name == total.name:
+            name = moved.name
+        elif not (total.reweigh and old in self.name):
+            name = f"{self.name}({', '.join(f'{k}={v}' for k, v in parameters.items())})"
+        error = moved.error if self.is_plain_sum else self.error
+        moved = dataclasses.replace(moved, name=name, error=error, symmetrise=self.symmetrise)
+        return moved.with_notes(self.notes, self.citations)
+
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether it is the sum of its `parts`, with no error or symmetrising of its own."""
+        total = self.function
+        is_sum = bool(self.parts) and isinstance(total, WeightedSum) and not self.symmetrise
+        return is_sum and self.error == getattr(total, "typical_error", None)
+
+    @property
+    def own_parameters(self) -> Mapping[str, Any]:
+        """The parameters that its name does not already state, as a sum's does."""
+        return {} if self.parts else self.parameters
 
     def renamed(self, name: str) -> "Shape":
         """Return this shape under another name."""
@@ -98,7 +143,12 @@ class Shape(Noted, Shown):
     @property
     def label(self) -> str:
         """The name with the parameters' values."""
-        values = ", ".join(f"{key}={value}" for key, value in self.parameters.items())
+        settings = {**self.own_parameters} | (
+            {"symmetrise": self.symmetrise} if self.symmetrise else {}
+        )
+        values = ", ".join(
+            f"{k}={v}" for k, v in settings.items() if v is not inspect.Parameter.empty
+        )
         return f"{self.name}({values})" if values else self.name
 
     def plot(self) -> Figure:
@@ -148,7 +198,7 @@ class Shape(Noted, Shown):
         return (-self).__add__(other)
 
     def _check_parameter(self, key: str, value: Any, default: Any) -> None:
-        if value is inspect.Parameter.empty:
+        if value is default or value is inspect.Parameter.empty:
             return
         numeric = key in self.ranges or isinstance(default, float)
         if numeric and not (isinstance(value, Real) and math.isfinite(value)):
@@ -161,82 +211,35 @@ class Shape(Noted, Shown):
             )
 
 
-class WeightedSum:
-    """sum weight * shape, as the function of a `Shape`."""
+def linear_combination(
+    *weighted: tuple[float, Shape], reweigh: Callable[[Shape], Parts] | None = None
+) -> Shape:
+    """Return the sum of weight * shape. It has exact terms if all the shapes do.
 
-    def __init__(self, parts: tuple[tuple[float, "Shape"], ...]) -> None:
-        self._parts = parts
-        self._power: Power | None = None
-        self._members: list[tuple[float, BoundShape]] = []
-
-    @property
-    def name(self) -> str:
-        """The sum written out, as in "2*local - dbi"."""
-        words = [s.label if weight == 1 else f"{weight:g}*{s.label}" for weight, s in self._parts]
-        return " + ".join(words).replace("+ -", "- ")
-
-    def __call__(self, k1: Array, k2: Array, k3: Array, *, power: Power) -> Any:
-        return sum(weight * member(k1, k2, k3) for weight, member in self._bound(power))
-
-    def terms(self, k: Array, *, power: Power) -> Terms:
-        """Return the terms of all the parts, each in its own block of the core."""
-        members = self._bound(power)
-        functions, cores = zip(*(member.terms(k) for _, member in members))
-        edges = np.cumsum([0, *map(len, cores)])
-        core = np.zeros((edges[-1],) * 3)
-        for (weight, _), block, start, stop in zip(members, cores, edges, edges[1:]):
-            core[start:stop, start:stop, start:stop] = weight * block
-        return np.concatenate(functions), core
-
-    def error(self) -> float:
-        """Return the relative error of the sum. Those of its parts add in absolute terms.
-
-        b smooths S, so the two are compared over groups of like triangles, and the worst counts.
-        """
-        weights: dict[Shape, float] = {}
-        for weight, part in self._parts:  # a part's error cancels with itself
-            weights[part] = weights.get(part, 0) + weight
-        errors = np.array([part.error for part in weights])
-        if len(errors) == 1 or not errors.any():
-            return float(errors.max())
-        k = sample_triangles(32 * _GROUPS**2, squeeze=0.02)
-        by_squeezing = np.argsort(-k[0] / k[1]).reshape(_GROUPS, -1)
-        groups = np.take_along_axis(by_squeezing, np.argsort(k[1, by_squeezing]), 1)
-        k = k[:, groups.reshape(_GROUPS, _GROUPS, -1)]
-        try:
-            terms = np.array([weight * part(*k) for part, weight in weights.items()])
-        except InputError:  # a table that ends sooner, which any result will refuse
-            return float(errors.max())
-        absolute, size = np.tensordot(errors, abs(terms), 1).mean(2), abs(terms.sum(0)).mean(2)
-        floor = max(_LEAST_SIZE * size[0].max(), np.finfo(float).eps * absolute.max(), 1e-300)
-        return float(np.max(absolute / np.maximum(size, floor)))
-
-    def _bound(self, power: Power) -> list[tuple[float, BoundShape]]:
-        """Binding finds out how to call each function, so it is done once a spectrum."""
-        if power != self._power:
-            self._members = [(weight, BoundShape(part, power)) for weight, part in self._parts]
-            self._power = power
-        return self._members
-
-
-def linear_combination(*weighted: tuple[float, Shape]) -> Shape:
-    """Return the sum of weight * shape. It has exact terms if all the shapes do."""
+    reweigh: for weights that follow the first shape's parameters, it gives them anew.
+    """
     parts = tuple(
         (weight * inner, part)
         for weight, shape in weighted
-        for inner, part in shape.parts or ((1.0, shape),)
+        for inner, part in (shape.parts if _can_be_split(shape) and not reweigh else [(1.0, shape)])
     )
-    total = WeightedSum(parts)
+    total = WeightedSum(parts, reweigh)
     return Shape(
         total,
         total.name,
+        ranges=total.gathered("ranges"),
+        symbols=total.gathered("symbols"),
         terms=total.terms if all(part.terms for _, part in parts) else None,
-        error=total.error(),
+        error=total.typical_error,
         parts=parts,
         assumption=_joint_assumption(parts),
         notes=distinct(*(shape.notes for _, shape in weighted)),
         citations=distinct(*(shape.citations for _, shape in weighted)),
     )
+
+
+def _can_be_split(shape: Shape) -> bool:
+    return shape.is_plain_sum and not getattr(shape.function, "reweigh", None)
 
 
 def _joint_assumption(parts: tuple[tuple[float, Shape], ...]) -> Assumption | None:

@@ -1,9 +1,10 @@
 """The columns of a shape's table: from text, NumPy files, a folder of them, or arrays."""
 
+import keyword
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from bispec_plugins.files.readings import choice, cure
 from bispec_plugins.files.tables import (
     MAX_MEGABYTES,
     MAX_ROWS,
+    TextTable,
     plain_name,
     read_table,
     table_of_columns,
@@ -26,6 +28,7 @@ ROLES = {
     "k1": "k1", "k2": "k2", "k3": "k3", "alpha": "alp(ha)?", "beta": "beta?",
     "ratio1": "k1(over)?k[23]|k2(over)?k1", "ratio2": "k3(over)?k[12]|k2(over)?k3",
     "S": "s|shape(?!.*(err|sig|unc|std|var)).*", "B": "b|bzeta|bispectrum|albetbi",
+    "kt": "k(t|tot|total|sum)|perimeter|k1k2k3",
     **{f"P{n}": f"(albet)?p(z|zeta)?{n}" for n in (1, 2, 3)},
 }  # fmt: skip
 """What a column may hold, and its spellings, with those of PyTransport's and CosmoFlow's files."""
@@ -36,6 +39,10 @@ _PER_MPC = re.compile(r"1/Mpc|/Mpc|Mpc(\^|\*\*)?\{?-1\}?|inv_?Mpc", re.I)
 _H_PER_MPC = re.compile(r"\bh\s*[/*]?\s*Mpc|\(?Mpc\s*/\s*h\b|\bh(\^|\*\*)-1\s*Mpc", re.I)
 _OTHER_LENGTH = re.compile(r"\b[Gk]pc\b")
 _POTENTIAL = re.compile(r"(?<![a-z])(Phi|\u03a6|Bardeen)(?![a-z])")
+_IDLE = re.compile(
+    r".*(err|sigma|uncert|std|time|seconds|index|note|comment|unnamed).*|d[sb]|var|id|idx|row|[ij]?"
+)
+"""The names of columns that describe a row, and cannot change its value."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,21 @@ class ShapeColumns:
     """The words before a row's number in a message."""
     numbers: IntArray
     facts: list[str]
+    others: dict[str, Any]
+    """The further columns that vary, as numbers or else as text, under names fit for keywords."""
+
+    def where_equal(self, name: str, value: Any) -> "ShapeColumns":
+        """Return the rows that have this value in one of the `others`."""
+        column = self.others[name]
+        is_text = column.dtype.kind != "f" or isinstance(value, str)
+        rows = column.astype(str) == str(value) if is_text else np.isclose(column, value, 1e-9, 0)
+        if not rows.any():
+            known = ", ".join(map(str, np.unique(column)[:20]))
+            raise InputError(f"No row of the table has {name} = {value}. It has {known}.")
+        others = {n: own[rows] for n, own in self.others.items() if len(set(own[rows])) > 1}
+        facts = [*self.facts, f"the rows with {name} = {value}"]
+        kept = {"k": self.k[:, rows], "values": self.values[rows], "numbers": self.numbers[rows]}
+        return replace(self, others=others, facts=facts, **kept)
 
 
 def read_shape_columns(
@@ -64,7 +86,8 @@ def read_shape_columns(
         table = read_table(source)
         columns = Columns.of(table, _role_of, chosen)
         places = _layout(columns)
-        data = table.numbers(list(places.values())).T
+        named = dict(zip(places, table.numbers(list(places.values())).T))
+        further = {i: _cells(table, i) for i in range(table.width) if i not in places.values()}
         where, numbers = f"{what}, line", table.lines
     else:
         names, arrays = _named_arrays(
@@ -73,27 +96,71 @@ def read_shape_columns(
         header = table_of_columns(what, [np.zeros(1)] * len(arrays), names)
         columns = Columns.of(header, _role_of, chosen)
         places = _layout(columns)
-        data = _flattened({role: arrays[place] for role, place in places.items()}, what)
-        where, numbers = f"{what}, row", np.arange(data.shape[1])
-    named = dict(zip(places, data))
+        data, further = _flattened(arrays, places, what)
+        named, where, numbers = dict(zip(places, data)), f"{what}, row", np.arange(data.shape[1])
+    further = {i: own for i, own in further.items() if len(set(own[own == own].tolist())) > 1}
+    scale = "k1" if "k1" in named else _scale_role(columns, further)
+    k = _sides(named)
+    if scale and "k1" not in named:
+        k = k * further[columns.places[scale]] / _size(columns, k, scale)
+        places[scale] = columns.places[scale]
+    if "B" in named and not (scale or "P1" in named):
+        raise columns.doubt(
+            "the scale, which B_zeta needs: the sum of the sides, or P1 to P3", "kt=1"
+        )
+    open_ = {_keyword(columns, i): i for i in further if _may_matter(columns, i)}
+    others = {name: further[i] for name, i in open_.items()}
     quantity = next((role for role in "SB" if role in named), None)
-    values, facts = named[quantity or "the value"], [columns.facts(places)]
+    values, facts = named[quantity or "the value"], [columns.facts(places | open_)]
     if quantity == "B" and "B" not in chosen:
         _refuse_potential(columns, places["B"])
     if "P1" in named:
         with np.errstate(all="ignore"):
             values = 5 / 18 * values / np.prod([named[p] ** (2 / 3) for p in _POWERS], axis=0)
         quantity = "t"
-    k = _sides(named)
-    if "k1" in named:
-        factor = _to_inverse_mpc(columns, places["k1"], units, h)
+    if scale:
+        factor = _to_inverse_mpc(columns, places[scale], units, h)
         if factor != 1 and quantity is None:
             raise columns.doubt("whether it holds S or B_zeta, whose unit has h too", "S=4")
         k, values = k * factor, values / factor ** (6 * (quantity == "B"))
         facts.append("k in 1/Mpc" if factor == 1 else f"k in h/Mpc, with h = {factor:g}")
     elif units or h:
         raise InputError(f"{what} has no scale, so units and h have no effect. Leave them out.")
-    return ShapeColumns(k, values, quantity, "k1" in named, where, numbers, facts)
+    return ShapeColumns(k, values, quantity, bool(scale), where, numbers, facts, others)
+
+
+def _cells(table: TextTable, column: int) -> Any:
+    try:
+        return table.numbers([column])[:, 0]
+    except InputError:
+        return np.array([row[column] for row in table.rows])
+
+
+def _may_matter(columns: Columns, place: int) -> bool:
+    """Not so a column that restates the triangle or the value, or that describes its row."""
+    name = columns.name(place)
+    is_idle = columns.names and (_role_of(name) or _IDLE.fullmatch(plain_name(name)))
+    return not is_idle and place not in columns.places.values()
+
+
+def _keyword(columns: Columns, place: int) -> str:
+    name = re.sub(r"\W+", "_", columns.name(place).partition("[")[0]).strip("_")
+    return name + "_" * (keyword.iskeyword(name) or name == "power") or f"column{place + 1}"
+
+
+def _scale_role(columns: Columns, varying: Mapping[int, Any]) -> str | None:
+    """Return the role of a column that gives the scale of triangles known by their form alone."""
+    numeric = [place for place, values in varying.items() if values.dtype.kind == "f"]
+    return next((role for role in ("kt", *_SIDES) if columns.places.get(role) in numeric), None)
+
+
+def _size(columns: Columns, sides: Array, role: str) -> Array:
+    """Return the perimeter, or the side of this name, of triangles that `_sides` gave."""
+    order = "123"
+    if "alpha" not in columns.places:  # the two numerators come first
+        names = [plain_name(columns.name(columns.places[ratio])) for ratio in _RATIOS]
+        order = "".join(name[1] if _role_of(name) else own for name, own in zip(names, "12"))
+    return np.asarray(sides.sum(axis=0) if role == "kt" else sides[order.find(role[1])])
 
 
 def _refuse_potential(columns: Columns, place: int) -> None:
@@ -106,7 +173,7 @@ def _refuse_potential(columns: Columns, place: int) -> None:
 
 
 def _role_of(name: str) -> str | None:
-    plain = plain_name(name)
+    plain = "kt" if re.match(r"K\s*($|[\[(])", name) else plain_name(name)
     return next((role for role, names in ROLES.items() if re.fullmatch(names, plain)), None)
 
 
@@ -120,7 +187,7 @@ def _layout(columns: Columns) -> dict[str, int]:
             )
         return dict(zip((*(_SIDES if table.width == 4 else _ANGLES), "the value"), range(4)))
     for coordinates in (_SIDES, _ANGLES, _RATIOS):
-        for value in (("S",), ("B",) if coordinates == _SIDES else ("B", *_POWERS)):
+        for value in (("S",), *[("B", *_POWERS)] * (coordinates != _SIDES), ("B",)):
             if places.keys() >= {*coordinates, *value}:
                 if coordinates == _RATIOS:
                     _check_one_denominator(columns)
@@ -190,8 +257,14 @@ def _named_arrays(data: Any, what: str) -> tuple[list[str] | None, list[Array]]:
     return None, list(array.T if array.shape[1] <= array.shape[0] else array)
 
 
-def _flattened(named: dict[str, Array], what: str) -> Array:
-    """Return the arrays as columns. The coordinates may be the axes of a grid of values."""
+def _flattened(
+    arrays: list[Array], places: Mapping[str, int], what: str
+) -> tuple[Array, dict[int, Any]]:
+    """Return the arrays at `places` as columns, and by its place any other of the same shape.
+
+    The coordinates may be the axes of a grid of values.
+    """
+    named = {role: arrays[place] for role, place in places.items()}
     axes = [array for role, array in named.items() if role in (*_SIDES, *_ANGLES, *_RATIOS)]
     values = list(named.values())[len(axes) :]
     grid = tuple(axis.size for axis in axes)
@@ -204,4 +277,9 @@ def _flattened(named: dict[str, Array], what: str) -> Array:
         raise InputError(f"{what} must have columns of real numbers, all of one length.")
     if parts[0].size > MAX_ROWS:
         raise InputError(f"{what} has {parts[0].size} rows, and the limit is {MAX_ROWS}.")
-    return np.array([part.ravel() for part in parts], dtype=float)
+    further = {
+        place: array.ravel().astype(float if array.dtype.kind in "iuf" else str)
+        for place, array in enumerate(arrays)
+        if place not in places.values() and array.shape == parts[0].shape
+    }
+    return np.array([part.ravel() for part in parts], dtype=float), further

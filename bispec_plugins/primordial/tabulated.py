@@ -1,30 +1,23 @@
 """Shapes that are known only as a table."""
 
+import inspect
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError, ShapeError
-from bispec_plugins.files.readings import choice, cure, known_options, split_options, understood
-from bispec_plugins.numerics.quadrature import smooth_cut
-from bispec_plugins.numerics.smoothing import fit_scattered
-from bispec_plugins.primordial.power import SCALE_INVARIANT, Power
+from bispec_plugins.errors import InputError
+from bispec_plugins.files.readings import choice, known_options, split_options, understood
+from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Assumption, Shape
-from bispec_plugins.primordial.table_files import ROLES, ShapeColumns, read_shape_columns
-from bispec_plugins.primordial.table_rows import distinct_rows, log_coordinates, tilts, trends
-from bispec_plugins.primordial.triangles import FLOOR, TYPICAL_K, local_template, sample_triangles
+from bispec_plugins.primordial.table_families import TableFamily, table_family
+from bispec_plugins.primordial.table_files import ROLES, read_shape_columns
+from bispec_plugins.primordial.table_fit import Interpolant
 
-MIN_TRIANGLES = 40
-_FADE = np.log(1.5)
-"""With outside="zero", S fades out over this distance in ln k: a step cannot be resolved."""
-_DAMPED_GAIN = 15
-"""Where S is damped at high k, b at high l is a small remainder of oscillating terms. The fit's
-errors do not cancel with them, and were measured to weigh up to this much more: docs/tables.md."""
-_OPTIONS = ("outside", "quantity", "skip_open", "units", "h", *ROLES)
-_QUANTITIES = {"S": "S", "B": "B_zeta in Mpc^6", "t": "S = (5/18) B / (P1 P2 P3)^(2/3), tilted"}
+_OPTIONS = ("outside", "quantity", "skip_open", "units", "h", "ignore", *ROLES)
 
 
 def tabulated_shape(
@@ -46,30 +39,49 @@ def tabulated_shape(
     quantity: "S" or "B", for a table that does not name its last column.
     skip_open: drop the rows that are no triangle, as a full grid has.
     options: `h`, for k in h/Mpc; `units`; and the name, or the number from 1, of any of the
-        columns k1, k2, k3, alpha, beta, ratio1, ratio2, S, B, P1, P2 and P3.
+        columns k1, k2, k3, alpha, beta, ratio1, ratio2, kt (the sum of the sides), S, B, P1, P2
+        and P3. A further column that changes S makes a family, and is its parameter. An option
+        of that column's name sets it, and `ignore="a+b"` passes over columns.
     """
     given = {"outside": outside, "quantity": quantity, "skip_open": skip_open} | options
     is_path = isinstance(source, str | os.PathLike)
     source, own = split_options(source) if is_path else (source, {})
     name = Path(source).name if is_path else "table"
-    given = known_options(given | own, _OPTIONS, name)
+    given |= own
+    settings = {
+        key: given.pop(key) for key in list(given) if key.lower() not in map(str.lower, _OPTIONS)
+    }
+    symmetrise = settings.pop("symmetrise", False)
+    if symmetrise:
+        raise InputError(
+            f"{name} is a table, whose sides may be in any order. Leave symmetrise out."
+        )
+    given = known_options(given, _OPTIONS, name)
     outside = choice(given.pop("outside"), ("zero", "extrapolate"), "outside")
     quantity = choice(given.pop("quantity"), ("S", "B"), "quantity")
     skip_open = given.pop("skip_open")
     if skip_open not in (True, False):
         raise InputError(f"skip_open must be true or false, not {skip_open!r}.")
-    units, h = given.pop("units", None), given.pop("h", None)
-    table = _Interpolant(read_shape_columns(source, given, units, h), quantity, skip_open, name)
-    reading = understood(source, "a shape", table.facts) if is_path else ""
+    units, h, ignored = (given.pop(key, None) for key in ("units", "h", "ignore"))
+    columns = read_shape_columns(source, given, units, h)
+    settings = known_options(settings, [*_OPTIONS, *columns.others], name)
+    for key in known_options(
+        dict.fromkeys(ignored.split("+") if ignored else ()), columns.others, name
+    ):
+        del columns.others[key]
+        columns.facts.append(f"{key} is passed over, as asked")
+    family = table_family(
+        columns, settings, lambda own: Interpolant(own, quantity, skip_open, name), name
+    )
+    reading = understood(source, "a shape", family.facts) if is_path else ""
+    values = {key: value for key, value in settings.items() if key == family.parameter}
 
     def under(rule: str | None, assumption: Assumption | None = None) -> Shape:
-        def function(k1: Array, k2: Array, k3: Array, *, power: Power) -> Array:
-            """A shape interpolated in a table."""
-            return table(np.sort([k1, k2, k3], axis=0), rule, power)
-
-        function.reading = reading  # type: ignore[attr-defined]
         label = f"{name}(outside={rule})" if rule else name
-        return Shape(function, label, error=table.error, assumption=assumption)
+        function = TableFunction(family, rule, reading)
+        return Shape(
+            function, label, values, family.ranges, error=family.error, assumption=assumption
+        )
 
     if outside is None:
         return under(None)
@@ -77,128 +89,28 @@ def tabulated_shape(
     return under(outside, Assumption(other, "outside", "outside the table"))
 
 
-class _Interpolant:
-    """S = K^tilt x^squeeze F(ln K, x, ((k3 - k2)/k1)^2), with F a smooth spline.
+@dataclass(frozen=True, eq=False)
+class TableFunction:
+    """A shape interpolated in a table."""
 
-    Here k1 <= k2 <= k3 and x = 2 k1 / (k2 + k3). A symmetric shape is smooth in these.
-    """
+    family: TableFamily
+    outside: str | None
+    reading: str
 
-    def __init__(
-        self, columns: ShapeColumns, quantity: str | None, skip_open: bool, name: str
-    ) -> None:
-        self.name, self.has_scale = name, columns.has_scale
-        rows = distinct_rows(columns, skip_open=skip_open)
-        k, values = rows.k, rows.values
-        if len(values) < MIN_TRIANGLES:
-            raise InputError(
-                f"{name} has {len(values)} distinct triangles, and needs {MIN_TRIANGLES}."
-            )
-        logs = log_coordinates(k)
-        self.low, self.high, self.k_range = logs.min(axis=1), logs.max(axis=1), (k.min(), k.max())
-        if self.has_scale and np.ptp(logs[0]) < 1e-3:
-            raise InputError(f"{name} has one value of k1 + k2 + k3. Give it as alpha, beta and S.")
-        opening = self._coordinates(k)[:, 2]
-        if (
-            self.high[1] < -0.3
-            or np.ptp(logs[1]) < 0.3
-            or np.histogram(opening, [0, 0.1, 0.5, 1])[0].min() == 0
-        ):
-            raise InputError(
-                f"{name} must cover equilateral, squeezed and flat triangles, and those between."
-            )
-        self.quantity = self._quantity(columns.quantity, quantity, k, values)
-        if self.quantity == "B":
-            values = (
-                values * k.prod(axis=0) ** 2 / (18 / 5 * (2 * np.pi**2 * SCALE_INVARIANT.As) ** 2)
-            )
-        self.trends = trends(k, values, self.has_scale)
-        self.slopes = self.trends.powers
-        reduced = values / np.exp(self.slopes @ logs)
-        live = self.trends.level(logs[0]) >= 0.5
-        self.size = float(np.median(np.abs(reduced[live])) or 1)
-        start = (4 if self.has_scale else 1, 6, 4)
-        weights = self._weights(k, reduced)
-        gain = _DAMPED_GAIN if self.trends.levels[-1] < 0.1 else 1
-        self.spline, others, held_out = fit_scattered(
-            self._coordinates(k), reduced, weights, start, target=1e-4 / gain
-        )
-        self.error = min(gain * self._error(others, held_out) + rows.noise, 1.0)
-        self.facts = [*columns.facts, _QUANTITIES[self.quantity], *rows.facts]
-        self.facts.append(f"the fit is good to {100 * self.error:.2g}%")
+    @property
+    def __signature__(self) -> inspect.Signature:
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        names = filter(None, ("k1", "k2", "k3", "power", self.family.parameter))
+        return inspect.Signature([inspect.Parameter(name, kind) for name in names])
 
-    def _error(self, others: list[Any], held_out: float) -> float:
-        """Return the relative error that the fit puts on b."""
-        probes = sample_triangles(2000, squeeze=0.02)
-        scales = self.low[0] + (self.high[0] - self.low[0]) * np.linspace(0, 1, 2000)
-        probes *= TYPICAL_K * np.exp(scales) / probes.sum(axis=0)
-        probes = probes[:, self._beyond(probes).max(axis=0) <= 0]
-        if not probes.size:
-            return held_out
-        points = self._coordinates(probes)
-        fitted = self.spline(points)
-        gaps = np.max([np.abs(other(points) - fitted) for other in others], axis=0)
-        between = np.quantile(gaps * self._weights(probes, fitted), 0.98)
-        return float(held_out + 2 * between)
+    def __call__(self, k1: Array, k2: Array, k3: Array, power: Power, **parameter: float) -> Array:
+        k, weights = np.sort([k1, k2, k3], axis=0), self.family.weights(*parameter.values() or [0])
+        pairs = zip(weights, self.family.fits)
+        return np.asarray(sum(w * fit(k, self.outside, power) for w, fit in pairs if abs(w) > 1e-7))
 
-    def _weights(self, k: Array, reduced: Array) -> Array:
-        """Return 1 over what the errors of F are measured against."""
-        floor = 0.3 * self.trends.level(log_coordinates(k)[0])
-        local = FLOOR * local_template(*k) / np.exp(self.slopes[1] * log_coordinates(k)[1])
-        return np.asarray(1 / np.maximum(np.abs(reduced), self.size * np.maximum(floor, local)))
 
-    def _beyond(self, k: Array) -> Array:
-        """Return the logarithmic distance past each limit of the table."""
-        scale, ratio = log_coordinates(k)
-        beyond = [self.low[1] - ratio]
-        if self.has_scale:
-            beyond += [np.log(self.k_range[0] / k[0]), np.log(k[2] / self.k_range[1])]
-            beyond += [self.low[0] - scale, scale - self.high[0]]
-        return np.array(beyond)
-
-    def __call__(self, k: Array, outside: str | None, power: Power) -> Array:
-        shape, k = k.shape[1:], k.reshape(3, -1)
-        logs, beyond = log_coordinates(k), self._beyond(k)
-        if outside is None and np.max(beyond) > 1e-6:
-            extent = (
-                f"k from {self.k_range[0]:.3g} to {self.k_range[1]:.3g} and "
-                if self.has_scale
-                else ""
-            )
-            raise ShapeError(
-                f"{self.name} covers {extent}k1/k2 down to {np.exp(self.low[1]):.3g}, but S is "
-                "needed beyond. Choose what happens there: outside=zero or outside=extrapolate."
-            )
-        values = self.spline(self._coordinates(k)) * np.exp(self.slopes @ logs)
-        if outside == "zero":
-            values *= smooth_cut(beyond / _FADE, start=0).prod(axis=0)
-        if self.quantity == "B":  # it is given whole, so S must undo the amplitude put on it
-            values *= (SCALE_INVARIANT.As / power.As) ** 2
-        if self.quantity == "t":
-            values *= (power(k[0]) * power(k[1]) * power(k[2])) ** (2 / 3)
-        return np.asarray(values).reshape(shape)
-
-    def _coordinates(self, k: Array) -> Array:
-        scale, ratio = log_coordinates(k)
-        x = (scale - self.low[0]) / np.maximum(self.high[0] - self.low[0], 1e-3)
-        # Shapes change most where the sides are alike, so the root puts more knots there.
-        y = (np.sqrt(1 - ratio) - 1) / max(np.sqrt(1 - self.low[1]) - 1, 1e-3)
-        return np.asarray(np.clip(np.array([x, y, ((k[2] - k[1]) / k[0]) ** 2]).T, 0, 1))
-
-    def _quantity(self, named: str | None, given: str | None, k: Array, values: Array) -> str:
-        if given and named and given != named.replace("t", "B"):
-            raise InputError(f"{self.name} names its column {named}, but quantity is {given}.")
-        quantity = named or given or (None if self.has_scale else "S")
-        if quantity == "B" and not self.has_scale:
-            raise InputError(
-                f"{self.name}: alpha and beta need S, because B_zeta depends on scale."
-            )
-        if quantity is not None:
-            return quantity
-        # Near scale invariance S is flat and B_zeta falls as K^-6. A damped S falls only at high K.
-        tilt = tilts(k, values)[:2][-1]
-        if min(abs(tilt), abs(tilt + 6)) > 1.5:
-            raise InputError(
-                f"{self.name} does not show whether it holds S or B_zeta (quantity=B). "
-                + cure(self.name, "quantity=S")
-            )
-        return "S" if tilt > -3 else "B"
+def error_on(shape: Shape, k: Array) -> float:
+    """Return a shape's relative error on some triangles (3, n). A table is best on its own rows."""
+    if isinstance(shape.function, TableFunction) and not shape.function.family.parameter:
+        return shape.function.family.fits[0].error_on(k)
+    return shape.error

@@ -95,7 +95,7 @@ class Result(Noted, Shown):
 
     def _footer(self) -> list[str]:
         inputs = "; ".join(
-            f"{name}: {textwrap.shorten(_brief(value), _BRIEF, placeholder=' ...')}"
+            f"{name}: {_shortened(_brief(value))}"
             for name, value in self.inputs.items()
             if value not in (None, [], {})
         )
@@ -127,6 +127,11 @@ def read_record(file: Any) -> dict[str, Any]:
     """Return what `write_record` added. The first releases stored no notes or citations."""
     record = {name: json.loads(file.attrs[name]) for name in ("inputs", "versions")}
     return record | {n: tuple(json.loads(file.attrs.get(n, "[]"))) for n in ("notes", "citations")}
+
+
+def _shortened(text: str) -> str:
+    short = textwrap.shorten(text, _BRIEF, placeholder=" ...")
+    return short + ")" * (short.count("(") - short.count(")"))
 
 
 def _brief(value: Any) -> str:

@@ -134,7 +134,7 @@ def test_beam_columns_go_by_their_names_and_no_row_is_dropped():
     assert beam("beam,l\n1,0\n0.9,1\n") == beam("l,b_l,note\n0,1,ok\n1,0.9,ok\n") == [[1, 0.9]]
     assert beam("E,l,T\n1,0,1\n0.8,1,0.9\n") == [[1, 0.9], [1, 0.8]]
     assert beam("0,1,1\n1,0.9,0.8\n") == [[1, 0.9], [1, 0.8]]
-    with pytest.raises(bp.InputError, match="T=2, E=3"):
+    with pytest.warns(bp.BispecWarning, match="beam of E"):
         beam("l,T,other\n0,1,1\n1,0.9,0.8\n")
     assert beam("2026 beam\n0 1\n1 0.9\n") == [[1, 0.9]]
     for spoilt in ("0,n/a", "0,"):

@@ -23,7 +23,7 @@ def test_constrain_starts_without_the_heavy_packages():
     done = run(sys.executable, "-X", "importtime", "-m", "bispec_plugins", *arguments)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "numpy" in imported
-    assert not imported & {"camb", "numba", "matplotlib", "h5py", "pooch", "cobaya"}
+    assert not imported & {"camb", "numba", "matplotlib", "h5py", "requests", "cobaya"}
     expected = bp.constrain([lambda a, b, c: 2.0, "dbi"]).fnl_joint
     np.testing.assert_allclose(json.loads(done.stdout)["fnl_joint"], expected)
 

@@ -20,10 +20,18 @@ def requests(release, cache_folder, monkeypatch):
         def log_request(self, *_):
             asked.append(self.path)
 
+        def do_GET(self):
+            if release.with_name("busy").exists():
+                release.with_name("busy").unlink()
+                self.send_error(503)
+            else:
+                super().do_GET()
+
     handler = functools.partial(Handler, directory=release.parent)
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv(download.VARIABLE, f"http://127.0.0.1:{server.server_port}/release.npz")
+        monkeypatch.setattr(download, "_PAUSE_SECONDS", 0)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(download, "SHA256", hashlib.sha256(release.read_bytes()).hexdigest())
         yield asked
@@ -49,4 +57,16 @@ def test_a_changed_file_is_not_kept(requests, release, cache_folder):
 def test_a_failed_download_says_where_to_get_the_file(requests, release):
     release.unlink()
     with pytest.raises(bp.InputError, match=r"Cannot download.*Binned-Bispectrum-Shape.*--data"):
+        bp.constrain("local")
+
+
+def test_a_busy_server_is_asked_again(requests, release):
+    release.with_name("busy").touch()
+    assert bp.constrain("local").fnl == bp.constrain("local", release).fnl
+    assert len(requests) == 2
+
+
+def test_a_login_page_is_called_that(requests, release):
+    release.write_text("<html>Please sign in</html>")
+    with pytest.raises(bp.InputError, match="login page"):
         bp.constrain("local")

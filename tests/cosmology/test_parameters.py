@@ -185,7 +185,7 @@ def test_files_as_people_save_them():
         ("a.ini", CLASS_INI.upper(), "differ by h"),
         ("a.ini", CLASS_INI + "Pk_ini_type = external_Pk\ncommand = touch ran", "not supported"),
         ("a.yaml", "params:\n  H0: \"lambda x: open('ran', 'w')\"", "none is evaluated"),
-        ("a.yaml", "H0: !!python/object/apply:open [ran, w]", "not plain YAML"),
+        ("a.yaml", "H0: !!python/object/apply:open [ran, w]", "none is evaluated"),
         ("a.yaml", "H0: 70\ntau:", "tau has no value"),
         ("a.yaml", "H0: 70\nH0: 71", "twice"),
         ("a.yaml", "params:\n  ns: {prior: {min: 0, max: 2}}", "prior but no value"),

@@ -125,7 +125,10 @@ def test_simons_observatory_has_a_file_a_field(caplog):
     np.testing.assert_array_equal(experiment.noise["EE"][10:], np.loadtxt(e)[:, 2])
     kept = bp.forecast(computed("local", fields="TE"), 100, "TE", experiment).inputs["files"]
     assert [f"Read {line}." for line in kept] == caplog.messages[:2]
-    assert "EE is column 3 (Deproj-1); C_l in uK2; l = 10 to" in kept[1]
+    assert (
+        "EE is column 3 (Deproj-1); not used: column 2 (Deproj-0)" in kept[1]
+        and "C_l in uK2; l = 10 to" in kept[1]
+    )
 
 
 @pytest.mark.parametrize("name", ["plain.txt", "with_errors.txt"])

@@ -123,7 +123,7 @@ def noisy(a, b, c):
 
 
 def test_a_wrong_shape_fails():
-    for shape in (lambda a, b, c: 0, bp.Shape(noisy, error=0.001), bp.Shape(noisy, error=-1)):
+    for shape in (lambda a, b, c: 0, bp.Shape(noisy, error=0.001), bp.Shape(noisy, error=2)):
         with breaks():
             testing.check_shape(shape)
     testing.check_shape(bp.Shape(noisy, error=0.02))

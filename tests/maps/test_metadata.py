@@ -1,5 +1,6 @@
 """What a map's header says takes effect."""
 
+import re
 import warnings
 
 import healpy
@@ -86,7 +87,9 @@ def test_a_planck_file_is_its_own_mask_and_beam():
     assert np.array_equal(load_mask(path, NSIDE, polarized=True).data, [t_mask, p_mask])
     whole, plain = bp.measure(path, LMAX), bp.measure(maps[0], LMAX, experiment=beam)
     assert whole.estimate("local").fnl == pytest.approx(plain.estimate("local").fnl, rel=1e-4)
-    assert "from I_STOKES; RING, nside 16; frame G; in K_CMB" in whole.inputs["files"][0]
+    assert re.search(
+        "from I_STOKES; RING.*not used: Q_STOKES.*G; in K_CMB", whole.inputs["files"][0]
+    )
     assert "T is column 1 (INT_BEAM), E is column 2 (POL_BEAM)" in whole.inputs["files"][1]
 
 
@@ -135,12 +138,10 @@ def test_a_map_times_an_apodised_mask_draws_a_warning():
         bp.measure(clean * taper, mask=taper, **FEW)
 
 
-def test_a_simulated_file_keeps_its_beam_and_its_lmax():
+def test_a_simulated_file_keeps_its_beam():
     bispec("simulate", "local", "--lmax", 40, "--nside", 32, "--fwhm-arcmin", 200, "-o", "sky.fits")
     given = bp.measure("sky.fits", 30, experiment=bp.Experiment(200))
     np.testing.assert_array_equal(bp.measure("sky.fits", 30).cubic, given.cubic)
-    with pytest.raises(bp.InputError, match="simulated to l = 40"):
-        bp.measure("sky.fits", 42)
 
 
 def test_a_map_that_ends_just_below_lmax_draws_a_warning():

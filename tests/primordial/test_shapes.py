@@ -1,10 +1,14 @@
+import decimal
+import fractions
 import itertools
 import math
 import warnings
 from pathlib import Path
 
+import mpmath
 import numpy as np
 import pytest
+import sympy
 from helpers import computed
 from hypothesis import given
 from hypothesis import strategies as st
@@ -184,3 +188,39 @@ def test_a_value_that_the_name_overrules_draws_a_warning():
 def test_a_stored_result_takes_no_parameters():
     with pytest.raises(bp.InputError, match="stored result"):
         templates_with(["model.h5"], ["width=10"])
+
+
+@pytest.mark.parametrize("number", [mpmath.mpf, sympy.Float, fractions.Fraction, decimal.Decimal])
+def test_any_kind_of_number_may_be_returned(number):
+    k = sample_triangles(5)
+    np.testing.assert_allclose(bp.Shape(lambda a, b, c: number(a + b + c))(*k), k.sum(axis=0))
+    on_arrays = np.frompyfunc(lambda a, b, c: number(a + b + c), 3, 1)
+    np.testing.assert_allclose(bp.Shape(on_arrays)(*k), k.sum(axis=0))
+    with pytest.raises(bp.ShapeError, match="complex"):
+        bp.Shape(lambda a, b, c: mpmath.sqrt(-a))(*k)
+
+
+def test_a_function_in_one_ordering_is_symmetrised():
+    k = sample_triangles(9)
+    one_term = bp.shape(lambda a, b, c: a**2 / (b * c), symmetrise=True)
+    np.testing.assert_allclose(one_term(*k), bp.shape("local")(*k))
+    for rule, order in (("ascending", 1), ("descending", -1)):
+        found = bp.shape(lambda a, b, c: a / c, symmetrise=rule)(*k[[1, 2, 0]])
+        np.testing.assert_allclose(found, (k[0] / k[2]) ** order)
+
+
+def test_a_function_of_multipoles_is_no_shape():
+    with pytest.raises(bp.ShapeError, match="templates in l"):
+        bp.compute(lambda l1, l2, l3: 1 / (l1 * l2 * l3), 10)
+
+
+def test_a_sum_keeps_its_parameters():
+    k = sample_triangles(9)
+    total = bp.shape("feature", omega=10) - 2 * bp.shape("feature", omega=20) + bp.shape("collider")
+    assert {"omega_1", "omega_2", "mu", "phase_3"} < total.parameters.keys()
+    moved = bp.shape(total, omega_2=30, mu=2)
+    expected = np.sin(10 * k.sum(0)) - 2 * np.sin(30 * k.sum(0)) + bp.shape("collider", mu=2)(*k)
+    np.testing.assert_allclose(moved(*k), expected)
+    assert "omega=30" in moved.label
+    with pytest.raises(bp.InputError, match="omega_1"):
+        bp.shape(total, omega=1)

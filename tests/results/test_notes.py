@@ -1,6 +1,7 @@
 """A doubt is voiced once, and reaches every result that is made from what it doubts."""
 
 import csv
+import dataclasses
 import json
 import warnings
 from pathlib import Path
@@ -148,3 +149,25 @@ def test_a_full_disk_is_one_line_of_error_and_leaves_nothing(output):
     done = run("bash", "-c", f'ulimit -f 8; exec "$@" {output}', "-", *job, status=2)
     assert done.stderr.startswith("Error: ") and done.stderr.count("\n") == 1
     assert [path.name for path in Path().iterdir()] == ["warm.png"]
+
+
+def untilted_eft2(k1, k2, k3):
+    return 27 * k1 * k2 * k3 / (k1 + k2 + k3) ** 3
+
+
+def test_a_shape_keeps_its_error_when_wrapped_or_scaled():
+    assert bp.Shape(bp.Shape(untilted_eft2, error=0.3, notes="a doubt")).notes == ("a doubt",)
+    assert bp.Shape(bp.Shape(untilted_eft2, error=0.3)).error == 0.3
+    assert (2 * dataclasses.replace(bp.shape("dbi") + untilted_eft2, error=0.3)).error == 0.3
+    assert bp.Experiment(citations="My paper").citations == ("My paper",)
+    for bad in (-0.1, float("nan"), "0.1"):
+        with pytest.raises(bp.InputError, match="share of S"):
+            bp.Shape(untilted_eft2, error=bad)
+
+
+def test_how_far_parts_cancel_depends_on_the_tilt():
+    difference = bp.Shape(untilted_eft2, error=0.005) - bp.shape("eft2")
+    with pytest.warns(bp.AccuracyWarning):
+        errors = [bp.compute(difference, 12, cosmology={"ns": ns}).error for ns in (0.965, 0.7)]
+    assert 0.02 < errors[0] < 0.2
+    assert errors[1] < errors[0] / 3

@@ -7,9 +7,9 @@ import numpy as np
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.cosmology import multipole_tables as tables
-from bispec_plugins.errors import InputError
+from bispec_plugins.errors import InputError, warn
 from bispec_plugins.files.atomic import PathLike
-from bispec_plugins.files.columns import Columns
+from bispec_plugins.files.columns import Columns, RoleOf
 from bispec_plugins.files.readings import choice, cure, known_options, split_options, understood
 from bispec_plugins.files.tables import TextTable, plain_name, table_of_columns
 from bispec_plugins.files.text import without_latex
@@ -59,10 +59,17 @@ def beam_rows(beam: Any) -> Any:
 def _beams(table: TextTable, options: dict[str, Any]) -> tuple[Array, list[str]]:
     kind = choice(options.pop("kind", None), ("bl", "bl2"), "kind")
     by_row = len(table.rows) > 2 and _is_window(table, 0)
-    columns = tables.multipole_columns(table, _role_of, options, by_row=by_row)
-    places = _beam_places(columns, chosen="T" in options)
+    spelled = {plain_name(name) for header in table.headers for name in header.names}
+
+    def role_of(name: str) -> str | None:
+        """Beside "beam", a column "beam2" may be a second beam as well as its square."""
+        plain = plain_name(name)
+        return None if re.search(r"[^*^{]2$", name) and plain[:-1] in spelled else _role_of(name)
+
+    columns = tables.multipole_columns(table, role_of, options, by_row=by_row)
+    places = _beam_places(columns, role_of, chosen="T" in options)
     ells = tables.multipoles(columns)
-    squares = [_is_squared(columns, place, kind) for place in places.values()]
+    squares = [_is_squared(columns, place, kind, role_of) for place in places.values()]
     beams = []
     for place, squared in zip(places.values(), squares):
         values = tables.finite_column(table, place)
@@ -73,7 +80,8 @@ def _beams(table: TextTable, options: dict[str, Any]) -> tuple[Array, list[str]]
             )
         values = np.sqrt(np.maximum(values, 0)) if squared else values
         beams.append(tables.at_every_multipole(ells, values))
-    facts = [columns.facts(places) + ("" if "E" in places else ", which serves E too")]
+    used, _, unused = columns.facts(places).partition("; ")
+    facts = [used + ("" if "E" in places else ", which serves E too"), *[unused] * bool(unused)]
     facts += dict.fromkeys("b_l^2" if squared else "b_l" for squared in squares)
     return np.array(beams), [*facts, tables.extent(columns, ells)]
 
@@ -85,16 +93,26 @@ def _role_of(name: str) -> str | None:
     return next((role for role, names in _ROLES.items() if re.fullmatch(names, plain)), None)
 
 
-def _beam_places(columns: Columns, *, chosen: bool) -> dict[str, int]:
+def _beam_places(columns: Columns, role_of: RoleOf, *, chosen: bool) -> dict[str, int]:
     """Return the column of T, and that of E if there is one."""
     places = {role: columns.places[role] for role in "TE" if role in columns.places}
     if len(places) == 2 or chosen:
         return places
     # A column of errors or of notes is not near 1, so it raises no doubt.
-    free = [i for i in columns.unclaimed if _role_of(columns.name(i)) is None]
+    free = [i for i in columns.unclaimed if role_of(columns.name(i)) is None]
     windows = [i for i in free if _is_window(columns.table, i)]
-    if "T" in places and not windows:
-        return places
+    if "T" in places:
+        square = columns.table.numbers([places["T"]]) ** 2
+        windows = [
+            i for i in windows if not np.allclose(columns.table.numbers([i]), square, 1e-4, 1e-6)
+        ]
+        if len(windows) == 1 and columns.table.width == 3:
+            path, called = columns.table.path, columns.called(windows[0])
+            both = f"T={places['T'] + 1}", f"E={windows[0] + 1}"
+            warn(f"{path}: {called} is taken as the beam of E. " + cure(path, *both))
+            return places | {"E": windows[0]}
+        if not windows:
+            return places
     if not places and len(windows) <= 1 and (len(free) <= 1 or not columns.names):
         return {"T": (windows or columns.unclaimed or [0])[0]}
     as_healpy = len(windows) == 4 and "l" not in columns.places  # T, E, B and TE
@@ -113,14 +131,15 @@ def _is_window(table: TextTable, column: int) -> bool:
     return bool(_NEAR_ONE[0] < np.nanmax(values) < _NEAR_ONE[1])
 
 
-def _is_squared(columns: Columns, place: int, kind: str | None) -> bool:
+def _is_squared(columns: Columns, place: int, kind: str | None, role_of: RoleOf) -> bool:
     name, path = plain_name(columns.name(place)), columns.table.path
     named = "bl2" if re.search(r"(\^|\*\*)\{?2|\u00b2|sq", columns.name(place), re.I) else None
     if named and kind == "bl":
         raise InputError(f"{path} names its column {columns.name(place)}, but kind is bl.")
     # A remark may be on the column, or on how the beam is used.
     remark = _SQUARE.search(without_latex(columns.remarks))
-    if not (named or kind) and (remark or re.fullmatch(_MAY_BE_SQUARED, name)):
+    is_second = name.endswith("2") and role_of(columns.name(place)) is None
+    if not (named or kind) and (remark or (re.fullmatch(_MAY_BE_SQUARED, name) and not is_second)):
         words = f"the remark '{remark[0]}'" if remark else f"a column {columns.name(place)}"
         raise InputError(
             f"{path} has {words}, so it may hold b_l (kind=bl) or its square. "

@@ -69,6 +69,7 @@ class Experiment(Noted):
     """For a preset: what it is, and what it leaves out."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("fwhm_arcmin", "noise_t", "noise_e", "fsky"):
             check_amount(name, getattr(self, name))
         if not 0 < self.fsky <= 1:
@@ -118,6 +119,8 @@ class Experiment(Noted):
         """Warn if a field in use is noiseless only because its noise was left out."""
         levels = {"T": self.noise_t, "E": self.noise_e}
         for _, field in self._seen_fields(lmax, fields):
+            if isinstance(self.noise, Mapping) and 2 * field in self.noise:
+                self._check_zeros(field, lmax)
             if isinstance(levels[field], _LeftOut) and any(levels.values()):
                 name = f"noise_{field.lower()}"
                 warn(
@@ -205,6 +208,24 @@ class Experiment(Noted):
                         f"fields, so they must run in the order lmin, {', '.join(own)}, lmax."
                     )
 
+    def _check_zeros(self, field: str, lmax: int) -> None:
+        """Say what becomes of zeros beside positive noise, where they are in use."""
+        ells, curve = self._range(field, lmax), np.asarray(self.noise[2 * field])
+        asked = dataclasses.replace(self, noise=None)._range(field, lmax)
+        holes = ells.start + np.flatnonzero(curve[ells.start : ells.stop] == 0)
+        if len(holes) and np.any(curve > 0):
+            raise InputError(
+                f"The noise of {field} has zeros among positive values, from l = {holes[0]}. Fill "
+                "them in, with a very large value for a multipole that is not observed."
+            )
+        if ells != asked:
+            warn(
+                f"The noise of {field} is padded with zeros, so only l = {ells[0]} to {ells[-1]} "
+                "counts as observed. Set lmin and lmax to say so."
+            )
+        elif len(holes) and any(np.any(np.asarray(other) > 0) for other in self.noise.values()):
+            warn(f"The noise of {field} is all zeros, so {field} counts as free of noise.")
+
     def _measures(self, field: str) -> bool:
         return not self.channels or any(np.isfinite(c.noise(0, field)[0]) for c in self.channels)
 
@@ -213,7 +234,19 @@ class Experiment(Noted):
         if not self._measures(field):
             return range(0)
         low, high = (self.lmin_t, self.lmax_t) if field == "T" else (self.lmin_e, self.lmax_e)
-        return range(low or self.lmin, int(min(lmax, high or self.lmax or lmax)) + 1)
+        first, last = self._unpadded(field)
+        return range(
+            max(low or self.lmin, first), int(min(lmax, high or self.lmax or lmax, last)) + 1
+        )
+
+    def _unpadded(self, field: str) -> tuple[int, float]:
+        """Return the limits in l that are set by zeros, or padding, at a noise curve's ends."""
+        curve = np.asarray(self.noise.get(2 * field, []) if isinstance(self.noise, Mapping) else [])
+        noisy, zeros = np.flatnonzero(curve > 0), np.flatnonzero(curve[2:] == 0) + 2
+        if not (len(noisy) and len(zeros)):
+            return 2, np.inf
+        first = int(noisy[0]) if zeros[0] < noisy[0] else 2
+        return first, noisy[-1] if zeros[-1] > noisy[-1] else np.inf
 
     def _ranges(self, lmax: int, fields: str) -> list[range]:
         top = min(check_lmax(lmax), check_lmax(self.lmax or lmax))
@@ -251,6 +284,12 @@ def whitening(signal: Array, noise: Array, lmin: int) -> Array:
     no weight.
     """
     count, used = noise.shape[1], np.isfinite(noise[lmin:])
+    own = np.diagonal(signal[lmin : len(noise), :count, :count], axis1=1, axis2=2)
+    if len(zeros := lmin + np.flatnonzero(np.any(used & (own == 0) & own.any(axis=0), axis=1))):
+        raise InputError(
+            f"The CMB spectra are padded with zeros, from l = {zeros[0]} to {zeros[-1]}. Keep lmin "
+            "and lmax inside the part that is filled."
+        )
     pairs = used[:, :, None] & used[:, None]
     diagonal = np.where(used, noise[lmin:], 1)[:, :, None] * np.eye(count)
     total = signal[lmin : len(noise), :count, :count] * pairs + diagonal

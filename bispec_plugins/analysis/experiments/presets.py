@@ -38,14 +38,14 @@ def _simons(depths: tuple[float, ...], sensitivities: tuple[float, ...]) -> Expe
 
 
 def _litebird() -> Experiment:
-    """The bands from 78 to 195 GHz. The eight others are taken to be spent on foregrounds."""
-    bands = zip(
-        (78, 89, 100, 119, 140, 166, 195),
-        (36.9, 33.0, 30.2, 26.3, 23.7, 28.9, 28.0),
-        (12.07, 11.30, 6.56, 4.58, 4.79, 5.57, 5.85),
-        strict=True,
-    )
-    channels = [Channel(fwhm, e / np.sqrt(2), e, ghz=ghz) for ghz, fwhm, e in bands]
+    """The channels from 78 to 195 GHz. The other bands are taken to be spent on foregrounds."""
+    table = [  # GHz, the beam in arcmin, and the noise of E in muK-arcmin
+        (78, 36.9, 15.55), (78, 43.8, 19.13), (89, 33.0, 12.28), (89, 41.5, 28.77),
+        (100, 30.2, 10.34), (100, 37.8, 8.48), (119, 26.3, 7.69), (119, 33.6, 5.70),
+        (140, 23.7, 7.25), (140, 30.8, 6.38), (166, 28.9, 5.57), (195, 28.0, 7.05),
+        (195, 28.6, 10.50),
+    ]  # fmt: skip
+    channels = [Channel(fwhm, e / np.sqrt(2), e, ghz=ghz) for ghz, fwhm, e in table]
     return Experiment(fsky=0.7, lmax=1350, channels=channels)
 
 

@@ -11,7 +11,7 @@ from bispec_plugins.errors import InputError, PluginError, unknown_name
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.readings import known_options, understood
 from bispec_plugins.files.text import literal
-from bispec_plugins.files.yaml_text import parse_yaml
+from bispec_plugins.files.yaml_text import Tagged, parse_yaml
 from bispec_plugins.framework.registry import registry
 from bispec_plugins.notes import inherit
 from bispec_plugins.numerics.triples import check_lmax
@@ -99,18 +99,20 @@ def read_experiment(path: PathLike) -> Experiment:
     return dataclasses.replace(experiment, reading=understood(path, "an experiment", facts))
 
 
-def _tidied(value: Any, path: Path, depth: int = 0) -> Any:
+def _tidied(value: Any, path: Path, depth: int = 0, name: str = "") -> Any:
     """Return YAML's content with its keys in lower case, and words such as 1e-3 as numbers."""
-    if value is None or isinstance(value, bool) or depth > 3:  # a channel's values are at depth 3
-        raise InputError(f"{path} has a setting that is no number or name. Give each a value.")
+    if (
+        value is None or isinstance(value, bool | Tagged) or depth > 3
+    ):  # a channel's values are at depth 3
+        raise InputError(f"{path}: {name} is no number or name. Give it a value, or remove it.")
     if isinstance(value, list):
-        return [_tidied(item, path, depth + 1) for item in value]
+        return [_tidied(item, path, depth + 1, name) for item in value]
     if not isinstance(value, Mapping):
         return literal(value) if isinstance(value, str) else value
     keys = [str(key).lower().replace("-", "_") for key in value]
     if len(set(keys)) < len(keys):
         raise InputError(f"{path} sets {max(keys, key=keys.count)} twice. Keep one.")
-    return {key: _tidied(item, path, depth + 1) for key, item in zip(keys, value.values())}
+    return {key: _tidied(item, path, depth + 1, key) for key, item in zip(keys, value.values())}
 
 
 def _names(text: str) -> list[str]:

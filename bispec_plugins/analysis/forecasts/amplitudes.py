@@ -17,10 +17,12 @@ from bispec_plugins.analysis.modes.fisher import (
 )
 from bispec_plugins.analysis.theory import (
     LENSING,
+    OPEN_LMAX,
     Methods,
     Template,
     Theory,
     amplitude_label,
+    settled_lmax,
     templates_of,
     units_note,
 )
@@ -129,7 +131,7 @@ class Forecast(Result):
 @noted
 def forecast(
     shapes: Any,
-    lmax: int = 2000,
+    lmax: int = OPEN_LMAX,
     fields: str = "T",
     experiment: Any = None,
     cosmology: Any = "planck2018",
@@ -144,13 +146,14 @@ def forecast(
     """Return the Fisher forecast F_ij = (fsky/6) sum h^2 b_i C^-1 C^-1 C^-1 b_j.
 
     shapes: anything that `compute` takes, computed bispectra, "lensing" or "point-sources".
+    lmax: by default 2000, or less if a computed bispectrum ends sooner.
     fields: "T", "E" or "TE".
     experiment: an `Experiment`, a preset's name or a YAML file, by default "cosmic-variance".
         A list combines them, with each one's sky taken to lie inside that of every wider one.
     spectra: a file, or a dict of C_l in muK^2, in place of the cosmology's lensed spectra.
     """
-    survey = Survey.of(experiment, lmax, fields)
     templates, names = templates_of(shapes)
+    survey = Survey.of(experiment, settled_lmax(lmax, templates), fields)
     methods = Methods.of(provider, integrator, backend, rtol, progress)
     (result,) = forecast_each([survey], templates, names, cosmology, spectra, methods)
     if result.note and methods.backend.is_root:

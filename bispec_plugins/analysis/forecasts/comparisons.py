@@ -6,7 +6,14 @@ from typing import Any, Self
 
 from bispec_plugins.analysis.experiments.survey import Survey
 from bispec_plugins.analysis.forecasts.amplitudes import Forecast, draw_sigma, forecast_each
-from bispec_plugins.analysis.theory import Methods, amplitude_label, templates_of, units_note
+from bispec_plugins.analysis.theory import (
+    OPEN_LMAX,
+    Methods,
+    amplitude_label,
+    settled_lmax,
+    templates_of,
+    units_note,
+)
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
@@ -55,7 +62,7 @@ class Comparison(dict[str, Forecast], Result):
 def compare_experiments(
     shapes: Any,
     experiments: Any,
-    lmax: int = 2000,
+    lmax: int = OPEN_LMAX,
     fields: str = "T",
     cosmology: Any = "planck2018",
     *,
@@ -77,8 +84,9 @@ def compare_experiments(
         if len(set(labels)) < len(labels):
             raise InputError(f"{max(labels, key=labels.count)} is given twice. Keep one.")
         experiments = dict(zip(labels, experiments))
-    surveys = [Survey.of(source, lmax, fields) for source in experiments.values()]
     templates, names = templates_of(shapes)
+    lmax = settled_lmax(lmax, templates)
+    surveys = [Survey.of(source, lmax, fields) for source in experiments.values()]
     methods = Methods.of(provider, integrator, backend, rtol, progress)
     results = forecast_each(surveys, templates, names, cosmology, spectra, methods)
     return Comparison(zip(map(str, experiments), results))

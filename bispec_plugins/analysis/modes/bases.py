@@ -66,6 +66,17 @@ class Basis(ABC):
         """The functions of each set."""
         return np.split(self.functions, 1 + np.max(self.terms), axis=2)
 
+    @property
+    def finer(self) -> str:
+        """Words for a message: the order to try next."""
+        own, most = (
+            self.functions.shape[2] // len(self.sets) // len(self.fields),
+            _most_order(len(self.sets), self.fields),
+        )
+        if own >= min(most, self.lmax - 1):
+            return "a lower lmax" if self.is_local else "the basis spline"
+        return f"a higher order, such as order={min(2 * own, most)}"
+
     @abstractmethod
     def spacing(self, ell: Array | IntArray) -> Array:
         """Return the distance in l between the nodes or the zeros about `ell`."""
@@ -185,7 +196,7 @@ def make_basis(name: str, lmax: int, fields: str, order: int | None = None) -> B
     """Return a basis. `order` is the highest Legendre degree, or about the number of splines."""
     if name not in ("spline", "legendre"):
         raise unknown_name("basis", name, ("spline", "legendre"))
-    most = MAX_MODES // len(fields) // (2 if name == "legendre" else 1) - 1
+    most = _most_order(2 if name == "legendre" else 1, fields)
     if order is not None and (not isinstance(order, int | np.integer) or not 0 <= order <= most):
         raise InputError(
             f"order must be an integer from 0 to {most} for this basis, not {order!r}."
@@ -193,6 +204,10 @@ def make_basis(name: str, lmax: int, fields: str, order: int | None = None) -> B
     if name == "legendre":
         return LegendreModes(lmax, fields, min(30 if order is None else int(order), lmax - 2))
     return spline_basis(lmax, fields, order)
+
+
+def _most_order(sets: int, fields: str) -> int:
+    return MAX_MODES // len(fields) // sets - 1
 
 
 def spline_basis(lmax: int, fields: str, count: int | None = None) -> SplineModes:

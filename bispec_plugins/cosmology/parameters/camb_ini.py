@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bispec_plugins.cosmology.parameters.camb_state import (
+    OUTPUT_ONLY,
     build_params,
     camb_guard,
     check_once,
@@ -16,7 +17,8 @@ from bispec_plugins.cosmology.parameters.camb_state import (
     overridden,
     read_state,
 )
-from bispec_plugins.errors import BispecWarning, InputError, unknown_name, warn
+from bispec_plugins.errors import InputError, unknown_name, warn
+from bispec_plugins.files.readings import pass_over
 from bispec_plugins.files.text import literal, number
 
 _PYTHON_NAMES = {
@@ -102,7 +104,10 @@ def state_from_ini(
     if changes.keys() & {"re_optical_depth", "re_redshift"}:
         by_depth = _spelled("re_optical_depth" in changes)
         changes = {"reionization": "T", "re_use_optical_depth": by_depth} | changes
-    settings = _QUIET | overridden(_physical(values), changes, _ALTERNATIVES)
+    standing = {
+        k: v for k, v in values.items() if KEYS.get(k.lower().removesuffix("(1)")) not in changes
+    }
+    settings = _QUIET | overridden(_physical(standing), changes, _ALTERNATIVES)
     check_once(settings, _ALTERNATIVES[:1])
     angle = {key: literal(settings.pop(key)) for key in _ANGLES if key in settings}
     # H0 follows from an angle only when all else is known. Till then, any value serves.
@@ -161,10 +166,11 @@ def _with_models(
         unused["reionization_model"] = "reionization = F"
     for key in sorted(unused.keys() & changes.keys()):
         raise InputError(f"{key} has no effect with {unused[key]}. Change that, or remove it.")
+    pass_over(sorted(unused.keys() & settings.keys()), "their physics is switched off")
     # Stock files keep the settings of other models, but nobody sets these two in passing.
     for key in sorted(unused.keys() & settings.keys() & {"w", "wa"}):
         if number(settings[key]) != {"w": -1, "wa": 0}[key]:
-            warn(f"{key} has no effect with {unused[key]}.", BispecWarning)
+            warn(f"{key} has no effect with {unused[key]}.")
     return state
 
 
@@ -180,6 +186,7 @@ def _physical(values: Mapping[str, str]) -> dict[str, str]:
         if key is None and not _OUTPUT.fullmatch(written.lower()):
             raise unknown_name("CAMB parameter", written, [*KEYS.values(), *_NEUTRINO_NAMES])
         if key is None:
+            pass_over([written], OUTPUT_ONLY)
             continue
         # Fortran would read "0,022" as 0, and CAMB would expand $(NAME) from the environment.
         words = value.split() if key in _LISTS else [value] if key in _NUMBERS else []

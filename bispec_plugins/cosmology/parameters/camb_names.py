@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.cosmology.parameters.camb_state import (
+    OUTPUT_ONLY,
     SCALARS,
     camb_guard,
     check_once,
@@ -16,6 +17,7 @@ from bispec_plugins.cosmology.parameters.camb_state import (
     read_state,
 )
 from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.files.readings import pass_over
 
 PRESETS: dict[str, dict[str, float]] = {
     "planck2018": {
@@ -24,12 +26,12 @@ PRESETS: dict[str, dict[str, float]] = {
     }
 }  # fmt: skip
 
-_ALTERNATIVES = (
+ALTERNATIVES = (
     {"H0", "thetastar", "cosmomc_theta"},
     {"tau", "zrei"},
     {"mnu", "omnuh2_active"},
 )
-_MODELS = ("dark_energy_model", "recombination_model", "reionization_model")
+MODELS = ("dark_energy_model", "recombination_model", "reionization_model")
 _RAW_FIELDS = {"scalar_initial_condition", "InitialConditionVector", *SCALARS}
 
 
@@ -39,7 +41,7 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
         {name: _plain(value) for name, value in group.items() if value is not None}
         for group in (base, changes)
     )
-    return overridden(base, changes, _ALTERNATIVES)
+    return overridden(base, changes, ALTERNATIVES)
 
 
 def _plain(value: Any) -> Any:
@@ -56,10 +58,10 @@ def state_from_names(*layers: Mapping[str, Any]) -> dict[str, Any]:
         if len({name.lower() for name in layer}) < len(layer):
             raise InputError(f"Two of {', '.join(layer)} differ only in case. Keep one.")
         values = merge(values, {spellings.get(k.lower(), k): v for k, v in layer.items()})
-    check_once(values, _ALTERNATIVES)
+    check_once(values, ALTERNATIVES)
     with camb_guard():
         params = camb.CAMBparams()
-        params.set_classes(**{name: values[name] for name in _MODELS if name in values})
+        params.set_classes(**{name: values[name] for name in MODELS if name in values})
         physical, settings = _vocabulary(params)
         for name, value in values.items():
             if name in physical:
@@ -72,6 +74,7 @@ def state_from_names(*layers: Mapping[str, Any]) -> dict[str, Any]:
                     " This cosmology takes the names of camb.set_params.",
                 )
         kept = {name: value for name, value in values.items() if name in physical}
+        pass_over(sorted(values.keys() - physical), OUTPUT_ONLY)
         if "omnuh2_active" in kept:
             kept["mnu"] = None
         if kept.get("mnu") and kept.get("num_massive_neutrinos") == 0:
@@ -90,7 +93,7 @@ def physical_names(settings: Mapping[str, Any] | None = None) -> set[str]:
 
     with camb_guard():
         params = camb.CAMBparams()
-        params.set_classes(**{k: v for k, v in (settings or {}).items() if k in _MODELS})
+        params.set_classes(**{k: v for k, v in (settings or {}).items() if k in MODELS})
         return _vocabulary(params)[0]
 
 
@@ -114,7 +117,7 @@ def _arguments(*setters: Any) -> set[str]:
 
 def _vocabulary(params: Any) -> tuple[set[str], set[str]]:
     """Return the names that change the physics, and those that only steer CAMB's output."""
-    physical = _RAW_FIELDS | set(_MODELS)
+    physical = _RAW_FIELDS | set(MODELS)
     physical |= _arguments(
         params.set_cosmology,
         params.InitPower.set_params,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.errors import BispecError, InputError
+from bispec_plugins.errors import BispecError, InputError, warn
 
 SCALARS = (
     "ombh2", "omch2", "omnuh2", "omk", "H0", "TCMB", "YHe", "Alens", "num_nu_massless",
@@ -41,6 +41,7 @@ RANGES = {
 
 _camb_lock = threading.RLock()
 Groups = Sequence[set[str]]
+OUTPUT_ONLY = "they steer only the code's output or its accuracy"
 
 
 @contextlib.contextmanager
@@ -106,7 +107,7 @@ def read_state(params: Any) -> dict[str, Any]:
         if state["InitPower"]["class"] != "InitialPowerLaw":
             state["InitPower"] = _power_table(params)
         if state["DarkEnergy"].get("use_tabulated_w"):
-            state["DarkEnergy"]["w_table"] = _w_table(params)
+            state["DarkEnergy"]["w_table"] = _w_table(params, state)
     return state
 
 
@@ -222,10 +223,19 @@ def _power_table(params: Any) -> dict[str, Any]:
     }
 
 
-def _w_table(params: Any) -> list[float]:
+def _w_table(params: Any, state: Mapping[str, Any]) -> list[float]:
+    """Return w at many times, and warn if CAMB makes another universe of the user's own table."""
     import camb
 
-    clean = build_params({name: _plain(getattr(params, name)) for name in SCALARS})
+    clean = build_params({name: state[name] for name in SCALARS})
     clean.DarkEnergy = params.DarkEnergy
-    background = camb.get_background(clean, no_thermo=True)
-    return list(background.get_dark_energy_rho_w(np.geomspace(*_W_TABLE_A))[1].tolist())
+    own = camb.get_background(clean, no_thermo=True)
+    w = own.get_dark_energy_rho_w(np.geomspace(*_W_TABLE_A))[1].tolist()
+    fine = build_params({**state, "DarkEnergy": state["DarkEnergy"] | {"w_table": w}})
+    tau0 = camb.get_background(fine, no_thermo=True).tau0
+    if abs(tau0 / own.tau0 - 1) > 3e-4:  # which moves the acoustic peaks by about one l
+        warn(
+            f"The table of w(a) is too coarse, or starts too late, for CAMB's own integral of it. "
+            f"The conformal age is {tau0:.0f} Mpc here, and {own.tau0:.0f} in CAMB. Add rows."
+        )
+    return list(w)

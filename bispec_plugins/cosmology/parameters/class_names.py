@@ -5,7 +5,12 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bispec_plugins.cosmology.parameters.camb_state import check_once, check_value, overridden
+from bispec_plugins.cosmology.parameters.camb_state import (
+    OUTPUT_ONLY,
+    check_once,
+    check_value,
+    overridden,
+)
 from bispec_plugins.cosmology.parameters.class_vocabulary import (
     KEYS,
     LISTS,
@@ -16,13 +21,14 @@ from bispec_plugins.cosmology.parameters.class_vocabulary import (
     is_zero,
 )
 from bispec_plugins.errors import BispecWarning, InputError, warn
+from bispec_plugins.files.readings import pass_over
 from bispec_plugins.files.text import literal, number
 
 DEFAULTS = {
     "T_cmb": 2.7255, "A_s": 2.100549e-9, "n_s": 0.9660499, "alpha_s": 0.0, "beta_s": 0.0,
     "k_pivot": 0.05,
 }  # fmt: skip
-_ALTERNATIVES = (
+ALTERNATIVES = (
     {"H0", "h", "100*theta_s", "theta_s_100"},
     {"omega_b", "Omega_b"},
     {"omega_cdm", "Omega_cdm", "omega_m", "Omega_m"},
@@ -31,7 +37,7 @@ _ALTERNATIVES = (
     {"N_ur", "N_eff", "Neff", "Omega_ur", "omega_ur"},
     {"A_L", "lcmb_rescale"},
 )
-_REPLACEMENTS = (*_ALTERNATIVES, {"m_ncdm", "omega_ncdm", "Omega_ncdm"})
+_REPLACEMENTS = (*ALTERNATIVES, {"m_ncdm", "omega_ncdm", "Omega_ncdm"})
 """An override replaces the rest of its group. CLASS itself takes a mass and a density together."""
 _NEUTRAL = {
     "Omega_fld": 0, "varying_fundamental_constants": "none", "lcmb_rescale": 1, "lcmb_tilt": 0,
@@ -75,7 +81,7 @@ def checked(
     """
     base, changes = _tidy(values), _tidy(from_camb_names(overrides))
     result = _overridden(base, changes)
-    check_once(result, _ALTERNATIVES)
+    check_once(result, ALTERNATIVES)
     _drop_idle(result, insisted=changes.keys() if from_file else set(result))
     if "N_eff" in result:  # no name of CLASS 3.4. Without massive species it has one meaning
         if "N_ncdm" in result:
@@ -140,6 +146,7 @@ def _drop_idle(values: dict[str, Any], *, insisted: Iterable[str]) -> None:
     meant = []
     for name in [name for name in values if name in idle]:
         value = values.pop(name)
+        pass_over([name], "their physics is switched off")
         is_number = number(str(value).split(",")[0].strip()) is not None
         if is_number and not is_zero(value) and value != _EQUATION_OF_STATE.get(name):
             meant.append(f"{name} = {value} has no effect without {idle[name]}.")
@@ -167,6 +174,8 @@ def _tidy(values: Mapping[str, Any]) -> dict[str, Any]:
             text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
             text = {"True": "yes", "False": "no"}.get(text, text)
             result[matches[0] if len(matches) == 1 else written] = literal(text)
+        else:
+            pass_over([written], OUTPUT_ONLY)
     return result
 
 

@@ -25,10 +25,13 @@ NO_EFFECT = re.compile(
     |number[ _]count.*|hmcode.*|halofit.*|feedback[ _]model|eta_0|c_min|z_infinity|.*_hmcode
     |nk_wiggle|pk_eq|.*_nowiggle|sd_.*|include_sz_effect|extra[ _]metric.*|nbody.*|want_.*
     |.*_in_current_gauge|accurate_lensing|delta_l_max|extrapolation_method|nonlinear_min_k_max
+    |(full_)?potential|(v|r|vparam|psr|hsr)_?[0-4]|phi_end|n_star|ln_ah_ratio|inflation_behaviou?r
+    |command|custom\d+|k[12]|p_\{[ri]{2}\}\^[12]|special[ _]iso
     |compute[ _]damping[ _]scale|(f|n|c|alpha)(_ad|_bi|_cdi|_nid|_niv)+""",
     re.X | re.I,
 )
-"""What CLASS writes, and what it computes beside the adiabatic scalar modes of the CMB."""
+"""What CLASS writes, what it computes beside the adiabatic scalar modes of the CMB, and the
+settings of those primordial spectra that are refused if they are chosen."""
 PRECISION = re.compile(
     r"""tol_.*|.*_(sampling|stepsize|tolerance|approximation).*|l_(max|logstep|linstep|switch).*
     |k_(step|min|max|per).*|q_(lin|log).*|start_.*|.*_trigger_.*|hyper_.*|transfer_.*|recfast_.*
@@ -135,6 +138,7 @@ SECTORS = (
     ),
     _reionization("reio_many_tanh", "many_tanh_num many_tanh_z many_tanh_xe many_tanh_width"),
     _reionization("reio_inter", "reio_inter_num reio_inter_z reio_inter_xe"),
+    _chosen("Pk_ini_type", "analytic_Pk", "inflation_H", "H_0 H_1 H_2 H_3 H_4"),
     _chosen(
         "varying_fundamental_constants",
         "none",

@@ -16,8 +16,9 @@ from bispec_plugins.cosmology.parameters.camb_names import (
 )
 from bispec_plugins.cosmology.parameters.camb_state import read_state
 from bispec_plugins.cosmology.parameters.cobaya_files import read_yaml
-from bispec_plugins.errors import BispecWarning, InputError, unknown_name, warn
+from bispec_plugins.errors import InputError, unknown_name, warn
 from bispec_plugins.files.ini import read_ini
+from bispec_plugins.files.readings import pass_over
 from bispec_plugins.files.text import literal
 
 Resolved = tuple[str, dict[str, Any]]
@@ -66,14 +67,14 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> Resolved:
     if not path.suffix and not path.exists():
         raise unknown_name("cosmology", str(path), PRESETS, " A parameter file works too.")
     if path.suffix.lower() in (".yaml", ".yml", ".json"):
-        dialect, values = read_yaml(path)
+        dialect, values = read_yaml(path, overrides)
         if dialect == "class":
             return "class", class_names.checked(class_names.from_camb_names(values), overrides)
         if dialect == "camb":
             return "camb", state_from_names(values, overrides)
         return _from_names(values, overrides)
     if path.suffix.lower() in (".minimum", ".bestfit"):
-        return "camb", state_from_names(read_best_fit(path), overrides)
+        return "camb", state_from_names(read_best_fit(path, overrides), overrides)
     ini = read_ini(path)
     known = {
         name.lower() for name in (*camb_ini.KEYS, *class_vocabulary.KEYS, *PRESETS["planck2018"])
@@ -83,7 +84,9 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> Resolved:
             raise InputError(f"{place}: write '{word} = value'. A YAML file must end in .yaml.")
     for place, key in ini.blank:
         if key.lower().removesuffix("(1)") in known - _MAY_BE_BLANK:
-            warn(f"{place}: {key} has no value, so its default is used.", BispecWarning)
+            warn(f"{place}: {key} has no value, so its default is used.")
+    pass_over([place.rpartition(", ")[2] for place, _ in ini.stray], "they are no settings")
+    pass_over([key for _, key in ini.blank], "they have no value")
     names = {name.lower().removesuffix("(1)") for name in ini.values}
     if not names & known:
         raise InputError(f"{path} sets no cosmological parameter of CAMB or CLASS.")

@@ -36,6 +36,8 @@ from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Shape
 
+MOST_SIMULATIONS = 100_000
+
 
 def default_simulations(lmax: int) -> int:
     """Return how many skies keep the linear term's own noise to about 2% of sigma.
@@ -58,6 +60,10 @@ def simulation_sources(
         simulations = [f"{file}{options}" for file in _matching_files(Path(pattern).expanduser())]
     if isinstance(simulations, float):
         raise InputError("simulations must be an integer, or a list of skies.")
+    if isinstance(simulations, int | np.integer) and simulations > MOST_SIMULATIONS:
+        raise InputError(
+            f"The limit is {MOST_SIMULATIONS} simulations, and a few hundred are ample."
+        )
     sources = list(range(simulations) if isinstance(simulations, int | np.integer) else simulations)
     if len(sources) < MIN_SIMULATIONS and (sources or needed):
         raise InputError(

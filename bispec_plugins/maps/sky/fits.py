@@ -95,11 +95,13 @@ def read_sky(path: str, rows: int, role: str = "sky", column: Any = None) -> Sky
         else:
             first = int(names[0].lower() == "pixel")  # a partial map lists its pixels
             fields = map_columns(path, names[first:], role, rows, column)
+            unused = [name for i, name in enumerate(names[first:]) if i not in fields]
             names = [names[first + field] for field in fields]
             units = [_unit(header, 1 + first + field) for field in fields]
             data = _read_maps(healpy, path, tables[0], fields)
             layout = f"{header['ORDERING']}, nside {healpy.get_nside(data[0])}"
             facts = [f"from {', '.join(names)}", layout]
+            facts += [f"not used: {', '.join(unused)}"] * bool(unused)
             iau = str(header.get("POLCCONV", "")).strip().upper() == "IAU"
             if role == "sky" and iau and len(data) == 3:
                 data[2] *= -1

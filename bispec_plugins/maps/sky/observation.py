@@ -9,7 +9,7 @@ import numpy as np
 from bispec_plugins.analysis.experiments.experiment import Experiment
 from bispec_plugins.arrays import Array, BoolArray
 from bispec_plugins.cosmology.fields import Fields
-from bispec_plugins.errors import InputError
+from bispec_plugins.errors import InputError, warn
 from bispec_plugins.files.readings import readings_of
 from bispec_plugins.maps.sky.fits import SkyFile
 from bispec_plugins.maps.sky.skies import common_frame, load_masks, load_variance, nside_of
@@ -97,6 +97,15 @@ class Observation:
                 raise InputError(
                     f"The mask and the missing pixels leave {least:.1%} of the sky, and "
                     f"{MIN_FSKY:.0%} is needed. A mask is 1 where the sky is kept."
+                )
+            if (
+                variance is not None
+                and np.any(zero := (variance[-1] == 0) & kept[-1])
+                and variance[-1].any()
+            ):
+                warn(
+                    f"The variance is zero on {zero.mean():.1%} of the sky, which then counts as "
+                    "free of noise. If those pixels were not observed, mask them."
                 )
         if lmax > reach:
             raise InputError(f"lmax = {lmax} is beyond what this sky holds, which is l = {reach}.")

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bispec_plugins.arrays import Array, BoolArray
+from bispec_plugins.arrays import Array, BoolArray, ComplexArray
 from bispec_plugins.errors import InputError, require
+from bispec_plugins.files.fits_tables import MAX_MEGABYTES
+from bispec_plugins.files.numpy_files import load_numpy
 from bispec_plugins.files.readings import choice, cure, known_options, split_options, understood
 from bispec_plugins.maps.sky.fits import MAX_NSIDE, SkyFile, microkelvin, read_sky
+from bispec_plugins.maps.sphere import harmonics
 
 _OPTIONS = {
     "sky": ("column", "units"),
@@ -38,6 +41,8 @@ def load_sky(source: Any, fields: str, units: str | None, *, quiet: bool = False
         raise InputError(f"fields={fields!r} needs {wanted}, and the sky has {len(sky.data)}.{how}")
     if is_alm and not np.all(np.isfinite(sky.data)):
         raise InputError("The a_lm hold NaN or infinite values.")
+    if is_alm and isinstance(source, str | os.PathLike):
+        check_real(sky.data[:needed])
     given = options.get("units", units)
     stated = [unit or sky.units[0] for unit in sky.units[:needed]]
     found = [_settled_unit(path, unit, given, 1) for unit in stated]
@@ -130,6 +135,22 @@ def load_variance(source: Any, sky: SkyFile | None, units: str | None) -> SkyFil
     return _logged(noise, path, "the noise of each pixel", f"{what} in {found[0]}")
 
 
+def is_npy(source: Any) -> bool:
+    """Whether a file is a NumPy array, which has no header."""
+    return split_options(source)[0].lower().endswith(".npy")
+
+
+def check_real(alm: ComplexArray) -> None:
+    """Refuse a_lm whose entries for m = 0 are not real, as those of a real sky are."""
+    axial = alm[:, 2 : harmonics.lmax_of(alm) + 1]
+    if np.any(np.sum(abs(axial.imag) > 1e-3 * abs(axial), axis=1) > axial.shape[1] / 3):
+        raise InputError(
+            "The a_lm are complex at m = 0, so they are not those of a real sky in healpy's order, "
+            "in which l runs fastest. The likely cause: they are ordered by l, with m running "
+            "fastest. Reorder them, or set the imaginary parts to zero if they are in order."
+        )
+
+
 def common_frame(**maps: str | None) -> str | None:
     """Return the coordinates of those maps that state them, or refuse a mixture."""
     stated = {name: frame for name, frame in maps.items() if frame}
@@ -154,6 +175,15 @@ def _load(source: Any, rows: int, role: str) -> tuple[SkyFile, str | None, dict[
     """Return the rows as they stand, and for a file its path and the options after that."""
     path = None
     options: dict[str, Any] = {}
+    if isinstance(source, str | os.PathLike) and is_npy(source):  # which is read as its array is
+        name, options = split_options(source)
+        options = known_options(options, _OPTIONS[role][1:2], name)
+        sky = _load(load_numpy(name, MAX_MEGABYTES), rows, role)[0]
+        return (
+            dataclasses.replace(sky, facts=(f"an array of shape {sky.data.shape}",), reading=name),
+            None,
+            options,
+        )
     if isinstance(source, str | os.PathLike):
         path, options = split_options(source)
         options = known_options(options, _OPTIONS[role], path)
@@ -174,7 +204,8 @@ def _load(source: Any, rows: int, role: str) -> tuple[SkyFile, str | None, dict[
 
 
 def _logged(sky: SkyFile, path: str | None, role: str, fact: str) -> SkyFile:
-    reading = understood(path, role, [*sky.facts, fact]) if path else ""
+    name = path or sky.reading
+    reading = understood(name, role, [*sky.facts, fact]) if name else ""
     return dataclasses.replace(sky, reading=reading)
 
 

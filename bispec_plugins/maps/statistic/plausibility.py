@@ -7,6 +7,7 @@ import numpy as np
 from bispec_plugins.arrays import Array, BoolArray, ComplexArray
 from bispec_plugins.cosmology.fields import LETTERS
 from bispec_plugins.errors import InputError, warn
+from bispec_plugins.maps.sky.skies import check_real
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.weighting import Weighting
 
@@ -24,6 +25,8 @@ def checked_alm(
         first = min(seen.fields.columns.values())  # an unused I is zero
         check_zeros(sky[first:], seen.kept_in_maps[first:], "IQU"[first:])
         check_taper(sky[first], seen.kept_in_maps[first])
+    else:
+        check_real(sky)
     alm, expected = weighting.alm(sky, threads, rough=rough), weighting.expected_power
     check_power(alm, expected, seen.fractions, seen.used)
     if len(alm) == 2:

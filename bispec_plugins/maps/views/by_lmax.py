@@ -148,7 +148,7 @@ def _cut(
             return fitted, width
     warn(
         f"The basis keeps only {share:.1%} of the Fisher information of {label}, so higher "
-        "multipoles may leak in. Measure the map again with a higher order.",
+        f"multipoles may leak in. Measure the map again with {basis.finer}.",
         AccuracyWarning,
     )
     return fitted, width
@@ -161,8 +161,8 @@ def _checked_cuts(basis: Basis, lmin: int, wanted: Any) -> IntArray:
     lowest = int(too_low.max(initial=lmin)) + 1
     if lowest >= basis.lmax:
         raise InputError(
-            "This measurement is too coarse in l to be cut. Measure the map again with a higher "
-            "order or a wider range of l."
+            "This measurement is too coarse in l to be cut. Measure the map again with a wider "
+            f"range of l, or with {basis.finer}."
         )
     if wanted is None:
         cuts = np.linspace(lmin, basis.lmax, _POINTS + 1).round()

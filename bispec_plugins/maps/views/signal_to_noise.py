@@ -106,7 +106,7 @@ def signal_to_noise(
     if not shown.any():
         raise ResolutionError(
             f"The basis resolves no triangle of {fields} at this smoothing. Raise smoothing, or "
-            "measure the map again with a higher order."
+            f"measure the map again with {measured.basis.finer}."
         )
     sigma = np.sqrt(np.where(shown, variance, np.nan))
     kept = measured.calibration.fraction if measured.calibration else measured.fsky
