@@ -74,7 +74,7 @@ def speed():
     command = min(process([*BISPEC, "constrain", "dbi"])[0] for _ in range(3))
     report("the command", f"{command:.2f} s, {command / demo:.2f} demos", "0.5", command < demo / 2)
 
-    shape, centres = bp.shape("collider"), data.probes.centres
+    shape, centres = bp.shape("collider"), data.probes.triangles
     points = [{"mu": mu, "phase": phase} for mu in GRID["mu"] for phase in GRID["phase"]]
     bare = seconds(lambda: [shape.function(*centres, **point) for point in points], 3)
     bound = seconds(lambda: [shape.with_parameters(**point)(*centres) for point in points])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bispec_plugins.constraints.contracts import Point
-from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data, projector_of
+from bispec_plugins.constraints.sources import DEFAULT_DATA, family_of, load_data, projector_of
 from bispec_plugins.errors import (
     AccuracyWarning,
     BispecError,
@@ -39,7 +39,9 @@ class BispectrumLikelihood(_Likelihood):  # type: ignore[misc]
     data: Any = DEFAULT_DATA
     """Anything that `bp.constrain` takes."""
     options: Any = None
-    """For a measurement, a dict of the options of its `estimate`."""
+    """A dict of the options of `bp.load_data`."""
+    marginalise: Any = None
+    """Shapes whose amplitudes are free."""
 
     def initialize(self) -> None:
         self.stop_at_error = True  # or Cobaya would take a failure for a likelihood of zero
@@ -50,7 +52,8 @@ class BispectrumLikelihood(_Likelihood):  # type: ignore[misc]
             if "fnl" in self._shape.own_parameters:
                 raise InputError("fnl multiplies the shape, so rename the shape's own keyword fnl.")
             source = load_data(self.data, **{"progress": False, **(self.options or {})})
-            self._projector = projector_of(source, self._shape)
+            self._shape, templates = family_of(self._shape, source, self.marginalise)
+            self._projector = projector_of(source, self._shape, templates)
         self._point: Point | None = None
         self._visits, self._has_warned = 0, False
         self.log.info("Data: %s. Cite: %s.", source.name, source.citation)
@@ -73,16 +76,19 @@ class BispectrumLikelihood(_Likelihood):  # type: ignore[misc]
 
     def _move_to(self, point: Point) -> None:
         self._shape.with_parameters(**point)  # refuses a value out of range
+        projection = self._projector.project([point])
+        for error in projection.refusals.values():
+            raise error
         self._visits += 1
         is_due = self._visits <= _ALL_CHECKED or self._visits % _THEN_EVERY == 0
         if is_due and (doubt := self._projector.doubt(point)):
-            if doubt.fatal:
+            # Data that are blind to the scale would rank runnings by their pivot alone.
+            if doubt.fatal or (doubt.is_of_scale and self._visits > 1):
                 raise ResolutionError(f"{doubt.text} Or narrow the priors.")
             if not self._has_warned:
                 self._has_warned = True
                 text = f"{doubt.text} Further such points are not reported."
                 warn(text, AccuracyWarning)
-        projection = self._projector.project([point])
         self._statistic, self._response = projection.statistic[0], projection.response[0]
         self._variance = projection.noise[0] @ projection.noise[0]
         self._point = point

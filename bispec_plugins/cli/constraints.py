@@ -10,8 +10,8 @@ import typer
 from bispec_plugins.arrays import Array
 from bispec_plugins.cli import options as o
 from bispec_plugins.constraints import scans, sources
-from bispec_plugins.constraints.binned import primordial
 from bispec_plugins.constraints.contracts import DataSet
+from bispec_plugins.constraints.linear import primordial
 from bispec_plugins.constraints.sources import DEFAULT_DATA, load_data
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.readings import parse_assignments

@@ -1,12 +1,15 @@
 """What a data set must offer, and what it may offer to make scans quick."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
 
 from bispec_plugins.analysis.theory import Template
 from bispec_plugins.arrays import Array
 from bispec_plugins.constraints.result import Constraint
+from bispec_plugins.errors import BispecError
 from bispec_plugins.primordial.shape import Shape
 
 Point = Mapping[str, Any]
@@ -35,6 +38,40 @@ class Projection:
     """The mean of the statistic for f_NL = 1."""
     noise: Array
     """Shape (members, rank). The covariance of the statistics is noise @ noise.T."""
+    refusals: Mapping[int, BispecError] = field(default_factory=dict)
+    """Why some rows, which are then zero, could not be fitted."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What some data say of a few modes. Any shape is a sum of those, with its coefficients."""
+
+    statistic: Array
+    """Less any bias from lensing that is to be subtracted."""
+    response: Array
+    """Shape (modes, modes): how the statistic changes with the amplitude of each mode."""
+    noise: Array
+    """Shape (modes, rank). The covariance of the statistic is noise @ noise.T."""
+
+    def overlaps(self, rows: Array, templates: Array) -> Array:
+        """Return how much of each template the data find in each row of coefficients."""
+        across = self.response @ templates.T
+        return np.asarray(np.linalg.solve((templates @ across).T, (rows @ across).T).T)
+
+    def project(self, rows: Array, templates: Array, least: float) -> Projection:
+        """Return some shapes, each fitted jointly with the templates.
+
+        A shape is left out if the templates hold all but the share `least` of its information.
+        """
+        responding = rows @ self.response
+        whole = np.einsum("ij,ij->i", responding, rows)
+        if not len(templates):
+            return Projection(rows @ self.statistic, whole, rows @ self.noise)
+        overlaps = self.overlaps(rows, templates)
+        own = whole - np.einsum("ij,ij->i", overlaps @ (templates @ self.response), rows)
+        is_left = own > least * whole
+        rest = (rows - overlaps @ templates) * is_left[:, None]
+        return Projection(rest @ self.statistic, own * is_left, rest @ self.noise)
 
 
 @dataclass(frozen=True)
@@ -44,12 +81,14 @@ class Doubt:
     text: str
     fatal: bool
     """Whether the result is too far off to be given at all."""
+    is_of_scale: bool = False
+    """Whether the data cannot follow the shape's running, so that they cannot compare two."""
 
 
 class Projector(Protocol):
     """Fits the members of one family, and shares work between them."""
 
-    def project(self, points: list[Point]) -> Projection:
+    def project(self, points: Sequence[Point]) -> Projection:
         """Return the members at these values of the parameters."""
 
     def doubt(self, point: Point) -> Doubt | None:

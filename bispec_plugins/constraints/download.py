@@ -1,4 +1,4 @@
-"""Fetching Planck's binned shape function, which is not part of this package."""
+"""Fetching Planck's data, which are not part of this package."""
 
 import contextlib
 import hashlib
@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from bispec_plugins.constraints.modal_files import is_modal_file
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.atomic import atomic_path
 from bispec_plugins.files.cache import cache_folder
@@ -27,13 +28,20 @@ WHERE = (
     f"Planck's file is {FILE} at https://github.com/{PROJECT}. Pass its path: --data {FILE}, "
     f"data='{FILE}' in Python, or the environment variable {VARIABLE}."
 )
+MODES_NAME, MODES_VARIABLE, MODES_FILE = "cmb-best", "BISPEC_CMB_BEST", "cmbbest_data.hdf5"
+_RELEASES = "https://github.com/Wuhyun/CMB-BEST/releases"
+MODES_ADDRESS = f"{_RELEASES}/download/datafile/{MODES_FILE}"
+MODES_WHERE = (
+    f"CMB-BEST's file is {MODES_FILE} at {_RELEASES}. Pass its path as the data, or in the "
+    f"environment variable {MODES_VARIABLE}."
+)
 _TIMEOUT_SECONDS, _PAUSE_SECONDS, _ATTEMPTS = 15, 1, 3
 _CHUNK = 1_000_000
 
 
 @hookimpl
 def bispec_data() -> dict[str, Any]:
-    return {NAME: planck_file}
+    return {NAME: planck_file, MODES_NAME: modes_file}
 
 
 def planck_file() -> Path:
@@ -45,6 +53,18 @@ def planck_file() -> Path:
     if not _is_release(path):
         log.info("Fetching Planck's binned shape function (Philcox 2026, MIT licence).")
         fetch(source, path, b"PK", SHA256, WHERE)
+    return path
+
+
+def modes_file() -> Path:
+    """Return the path of CMB-BEST's file, which is downloaded into the cache once."""
+    source = os.environ.get(MODES_VARIABLE) or MODES_ADDRESS
+    if not source.startswith(("http://", "https://")):
+        return Path(source).expanduser()
+    path = cache_folder() / MODES_NAME / MODES_FILE
+    if not is_modal_file(path):  # no hash is published, so its reader checks the fits
+        log.info("Fetching CMB-BEST's Planck data (Sohn et al. 2023), of over 400 MB.")
+        fetch(source, path, b"\x89HDF", None, MODES_WHERE)
     return path
 
 

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bispec_plugins.analysis.theory import templates_of
-from bispec_plugins.constraints.binned import BinnedShape, primordial
+from bispec_plugins.constraints.binned import BinnedShape
+from bispec_plugins.constraints.linear import primordial
 from bispec_plugins.constraints.resolution import RELEASE_POWER, SCALE, tilt
 from bispec_plugins.constraints.result import Constraint
 from bispec_plugins.constraints.sources import DEFAULT_DATA, constrain, load_data, orthogonal_part

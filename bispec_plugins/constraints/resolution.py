@@ -9,50 +9,70 @@ from dataclasses import dataclass
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.contracts import Doubt
+from bispec_plugins.constraints.contracts import Doubt, Moments
+from bispec_plugins.constraints.lensing_shape import lensing_shape
+from bispec_plugins.constraints.linear import DOUBTFUL, HOPELESS, View
+from bispec_plugins.constraints.sensitivity import planck_share
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.power import Power
 
 RELEASE_POWER = Power(lambda k: 2.1e-9 * (k / 0.05) ** (0.9660499 - 1), 2.1e-9)
 """The primordial spectrum that the release assumes."""
 SCALE = 0.07
-"""The longest side, in 1/Mpc, at which a shape is read. The release has most weight there."""
-DOUBTFUL = 0.1
-"""A change of f_NL by this many sigma, or of sigma by this share, draws a warning."""
-HOPELESS = 0.5
-"""Beyond this, a shape is refused."""
+"""The longest side, in 1/Mpc, at which a shape is read."""
 
-_SCALES = np.array([1.1, 2.1, 3.7, 6.1, 9.4, 14.3, 21, 30.5, 43, 58, 79, 103, 137]) / 1000
-"""Longest sides that leave no gap in k1 + k2 + k3. Uneven steps keep a wave from hiding."""
 _RAYS = np.array([(1.0, 1.0, 1.0), (0.56, 0.61, 1.0), (0.2, 0.93, 1.0)]).T
-_RAY_ROWS = 2
-"""Each of those triangles grows from k3 = 0.002 to 0.2/Mpc through this many rows, in steps of
-1.4%. That shows a feature in one k, which the scales would step over."""
-_ACROSS = np.array([-0.821441, -0.449920, 0, 0.449920, 0.821441])
-_ACROSS_WEIGHTS = np.array([0.051658, 0.239473, 0.417738, 0.239473, 0.051658])
-"""The Gauss rule for the difference of two numbers that each fill a bin of unit width."""
-_ANGLES = 6
+"""Each of these triangles grows from k3 = 0.002 to 0.2/Mpc, which shows a feature in one k that the
+scales would step over."""
 _SQUEEZED = 0.25
 """Below this k1 / k3, at most four bins share the whole range of the angle."""
 
 _USE_MAPS = "Use a measurement of the maps: run 'bispec measure', and give its file as the data."
+_USE_MODES = (
+    "For running and slow waves, use data='cmb-best' or --data cmb-best. For faster waves, run "
+    "'bispec measure' on a map, and give its file as the data."
+)
 _CAUSES = {
-    "scale": ("runs with scale, and the bins average over all scales", _USE_MAPS),
+    "scale": ("runs with scale, and the bins average over all scales", _USE_MODES),
     "not S": (
         "falls as k^-6, as B_zeta does",
-        "If this function is B_zeta, multiply it by (k1 k2 k3)^2 to get S. " + _USE_MAPS,
+        "If this function is B_zeta, multiply it by (k1 k2 k3)^2 to get S. " + _USE_MODES,
     ),
     "angle": (
         "depends on the angle of squeezed triangles, which the bins do not resolve",
         _USE_MAPS,
     ),
-    "bins": ("oscillates or peaks between the bins", _USE_MAPS),
-    "coarse": ("is too uncertain itself, as a coarse table is", "Add rows between those it has."),
+    "bins": ("oscillates or peaks between the bins", _USE_MODES),
+    "coarse": ("is too uncertain itself", "If it rests on a coarse table, add rows to that."),
     "table": (
         "rests on a table that ends where the bins still have weight",
         "Add rows to the table, down to k1 / k3 = 0.001.",
     ),
 }
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """How finely a shape is tried."""
+
+    scales: tuple[float, ...]
+    """Longest sides in 0.001/Mpc. Uneven steps keep a wave from hiding."""
+    across: tuple[tuple[float, ...], tuple[float, ...]]
+    """The Gauss rule for the difference of two numbers that each fill a bin of unit width."""
+    angles: int
+    ray_steps: int
+
+
+_FULL = _Rule(
+    (1.1, 2.1, 3.7, 6.1, 9.4, 14.3, 21, 30.5, 43, 58, 79, 103, 131, 163),
+    (
+        (-0.821441, -0.44992, 0, 0.44992, 0.821441),
+        (0.051658, 0.239473, 0.417738, 0.239473, 0.051658),
+    ),
+    angles=6,
+    ray_steps=342,
+)
+_SPARING = _Rule((13, 47, 88, 135), ((-0.408248, 0.408248), (0.5, 0.5)), angles=2, ray_steps=24)
 
 
 def tilt(triangles: Array) -> Array:
@@ -75,49 +95,72 @@ class Change:
         return max(self.fnl, self.sigma)
 
 
-class BinProbes:
-    """The triangles on which a shape is tried. Each row of `triangles[side]` has one in each bin.
+class BinProbes(View):
+    """The bins, and the triangles on which a shape is tried.
 
-    The rows are the centres, then the centres at other scales, then points within the bins, then
-    the rays.
+    Those are the centres, the centres at other scales, points within the bins, and the rays.
     """
 
-    def __init__(self, x: Array, y: Array, width: float, whitening: Array, whitened: Array):
-        self._x, self._whitening, self._whitened = x, whitening, whitened
+    def __init__(
+        self,
+        x: Array,
+        y: Array,
+        width: float,
+        whitening: Array,
+        whitened: Array,
+        rule: _Rule = _FULL,
+    ) -> None:
+        self._given = x, y, width, whitening, whitened
+        self._x, self._whitening, self._whitened, self._rule = x, whitening, whitened, rule
         centres = np.array([x, y, np.ones_like(x)])
-        self.centres = SCALE * centres
+        self.triangles = SCALE * centres
+        self._from_shape = (whitening / tilt(self.triangles)).T
+        self.moments = Moments(whitened, np.eye(len(x)), np.eye(len(x)))
+        self.lensing = whitening @ lensing_shape(centres)
+        self._scales = np.array(rule.scales) / 1000
         # A long wave beyond the horizon has no weight, so squeezed bins stay at smaller scales.
-        longest = np.maximum(_SCALES[:, None], SCALE * x.min() / x)
-        within, self._weights = _within_bins(x, y, width)
-        growing = np.geomspace(0.002, 0.2, _RAY_ROWS * len(x))
-        rays = (_RAYS[:, :, None] * growing).reshape(3, -1, len(x))
-        self._ray_rows, self._ray_weights = rays.shape[1], _information(growing)
-        rows = [self.centres[:, None], longest * centres[:, None], SCALE * within, rays]
-        self._triangles = np.concatenate(rows, axis=1)
-        self._tilt = tilt(self._triangles)
-        self._scale_weights = _information(_SCALES)
+        longest = np.maximum(self._scales[:, None], SCALE * x.min() / x)
+        within, self._weights = _within_bins(x, y, width, rule)
+        growing = np.geomspace(0.002, 0.2, rule.ray_steps)
+        self._scale_weights = _information(self._scales, x)
+        self._ray_weights = _information(growing, np.array([0.4]))
+        parts = [longest * centres[:, None], SCALE * within, _RAYS[:, :, None] * growing]
+        self._edges = np.cumsum([len(x), *(part[0].size for part in parts)])
+        self._tried = np.hstack([self.triangles, *(part.reshape(3, -1) for part in parts)])
+        self._tilt = tilt(self._tried)
 
-    def sample(self, bound: BoundShape) -> Array:
-        """Return t on all the rows, and a last row for the centres under a table's other choice."""
-        shape = bound.shape
-        if shape.parts:
-            parts = [w * self.sample(BoundShape(part, bound.power)) for w, part in shape.parts]
+    def coefficients(self, values: Array) -> Array:
+        return values @ self._from_shape
+
+    def sparing(self) -> tuple[View, float]:
+        view = BinProbes(*self._given, _SPARING)
+        return view, 1.5 + view._tried.shape[1] / len(self._x)
+
+    def sample(self, shape: BoundShape, coefficients: Array | None = None) -> Array:
+        """Return t on all the triangles, and then at the centres under a table's other choice."""
+        model, count = shape.shape, len(self._x)
+        if model.is_plain_sum:
+            parts = [w * self.sample(BoundShape(part, shape.power)) for w, part in model.parts]
             return np.asarray(sum(parts))
-        values = bound(*self._triangles)
-        scales = slice(1, 1 + len(_SCALES))
-        rounding = 1e-9 * np.median(abs(values[0]))
-        has_no_scale = np.allclose(values[scales], values[0], rtol=1e-6, atol=rounding)
+        values = shape(*self._tried)
+        scales = slice(*self._edges[:2])
+        rounding = 1e-9 * np.median(abs(values[:count]))
+        has_no_scale = np.allclose(
+            values[scales].reshape(-1, count), values[:count], 1e-6, rounding
+        )
         values = values / self._tilt
+        other = values[:count]
         if has_no_scale:  # a shape that was written without the tilt is not meant to run
-            values[scales] = values[0]
-        other = values[0]
-        if shape.assumption:
-            other = BoundShape(shape.assumption.otherwise, bound.power)(*self.centres)
-            other = other / self._tilt[0]
-        return np.vstack([values, other])
+            values[scales] = np.tile(other, len(self._scales))
+        if model.assumption:
+            other = BoundShape(model.assumption.otherwise, shape.power)(*self.triangles)
+            other = other / self._tilt[:count]
+        return np.concatenate([values, other])
+
+    def size(self, samples: Array) -> float:
+        return float(np.linalg.norm(self._whitening @ samples[: len(self._x)]))
 
     def doubt(self, name: str, samples: Array, error: float = 0.0) -> Doubt | None:
-        """Return what speaks against the fit of a shape whose own values have this error."""
         changes = self.changes(samples, error)
         worst = max(changes, key=lambda change: change.size)
         if worst.size <= DOUBTFUL:
@@ -130,42 +173,40 @@ class BinProbes:
         effect = "So these data cannot constrain it."
         if not fatal:
             effect = f"That may move f_NL by {worst.fnl:.2f} sigma, and sigma by {worst.sigma:.0%}."
-        return Doubt(f"{name} {cause}. {effect} {advice}", fatal)
+        return Doubt(f"{name} {cause}. {effect} {advice}", fatal, named.cause == "scale")
 
     def changes(self, samples: Array, error: float = 0.0) -> list[Change]:
         """Return the changes from the scale, from within the bins, and from a table."""
-        edges = [1, 1 + len(_SCALES), -1 - self._ray_rows, -1]
-        centre, scales, within, rays, other = np.split(samples, edges)
-        template = self._whitening @ centre[0]
+        centre, scales, within, rays, other = np.split(samples, self._edges)
+        template = self._whitening @ centre
         if not np.any(template):
-            return [
-                Change(
-                    "scale" if scales.any() or rays.any() else "bins",
-                    np.inf if samples.any() else 0,
-                    0,
-                )
-            ]
+            cause = "scale" if scales.any() or rays.any() else "bins"
+            return [Change(cause, np.inf if samples.any() else 0, 0)]
         return [
-            self._from_scale(template, scales),
-            self._from_rays(rays, centre[0]),
-            self._from_within(template, centre[0], within),
-            self._compared("table", template, other[0]),
+            self._from_scale(template, centre, scales.reshape(-1, len(centre))),
+            self._from_rays(rays, centre),
+            self._from_within(template, centre, within.reshape(-1, len(centre))),
+            self._compared("table", template, other),
             Change("coarse", error, error),
         ]
 
-    def _from_scale(self, template: Array, scales: Array) -> Change:
-        """The data hold nothing on the scale, so the change of f_NL is an rms over skies."""
-        size = np.linalg.norm(template)
-        others = scales @ self._whitening.T / size
-        shift = np.sqrt(self._scale_weights @ np.sum((others - template / size) ** 2, axis=1))
-        sizes = np.linalg.norm(others, axis=1)
-        sigma = abs((self._scale_weights @ sizes**2) ** -0.5 - 1)
-        is_bispectrum = 0.5 < sizes[-1] / (SCALE / _SCALES[-1]) ** 6 < 2 and sizes[0] > 1e6
-        return Change("not S" if is_bispectrum else "scale", float(shift), float(sigma))
+    def _from_scale(self, template: Array, centre: Array, scales: Array) -> Change:
+        """The bins respond to the mean over the scales, and a fit of the maps to every scale.
+
+        The data hold nothing on the scale, so the change of f_NL is an rms over skies.
+        """
+        information, offsets = template @ template, scales - centre
+        gain = 1 + template @ self._whitening @ (self._scale_weights * offsets).sum(0) / information
+        spread = (np.sqrt(self._scale_weights) * offsets) @ self._whitening.T
+        missed = np.sum(spread**2) / information
+        shift = np.sqrt(missed / max(2 * gain - 1 + missed, 1e-9))
+        sizes = np.linalg.norm(scales @ self._whitening.T, axis=1) / np.sqrt(information)
+        is_bispectrum = 0.5 < sizes[-1] / (SCALE / self._scales[-1]) ** 6 < 2 and sizes[0] > 1e4
+        return Change("not S" if is_bispectrum else "scale", float(shift), float(abs(gain - 1)))
 
     def _from_rays(self, rays: Array, centre: Array) -> Change:
         """Return the rms, over the information, of what a cubic in ln k misses along the rays."""
-        rays, root = rays.reshape(_RAYS.shape[1], -1).T, np.sqrt(self._ray_weights)[:, None]
+        rays, root = rays.reshape(_RAYS.shape[1], -1).T, np.sqrt(self._ray_weights)
         cubics = root * np.vander(np.linspace(-1, 1, len(rays)), 4)
         rest = root * rays - cubics @ np.linalg.lstsq(cubics, root * rays)[0]
         typical = np.abs(centre[self._x > _SQUEEZED]).max(initial=0) or np.abs(centre).max()
@@ -178,8 +219,9 @@ class BinProbes:
         lost = np.sum(((np.sqrt(self._weights) * (within - mean)) @ self._whitening.T) ** 2)
         sigma = max(change.sigma, 1 - (1 + lost / (template @ template)) ** -0.5)
 
-        offsets = (within - centre).reshape(len(_ACROSS), _ANGLES, -1)
-        by_angle = offsets[len(_ACROSS) // 2] * (self._x < _SQUEEZED)
+        offsets = (within - centre).reshape(-1, self._rule.angles, len(centre))
+        middle = offsets[(len(offsets) - 1) // 2 : len(offsets) // 2 + 1].mean(axis=0)
+        by_angle = middle * (self._x < _SQUEEZED)
         angular, total = (
             np.mean((part.reshape(-1, len(centre)) @ self._whitening.T) ** 2)
             for part in (by_angle, offsets)
@@ -199,19 +241,21 @@ class BinProbes:
         return Change(cause, float(shift), float(abs(size / other_size - 1)))
 
 
-def _information(k: Array) -> Array:
-    """Return weights that sum to 1. They grow as k^2 until noise and damping end that."""
-    information = k**2 * np.exp(-((k / 0.095) ** 4)) * np.gradient(np.log(k))
-    return np.asarray(information / information.sum())
+def _information(longest: Array, ratios: Array) -> Array:
+    """Return weights (scales, ratios) that sum to 1 over the scales, for these k1 / k3."""
+    k = longest[:, None]
+    information = k * np.gradient(k, axis=0) * planck_share(k * ratios, k)
+    return np.asarray(information / information.sum(axis=0))
 
 
-def _within_bins(x: Array, y: Array, width: float) -> tuple[Array, Array]:
+def _within_bins(x: Array, y: Array, width: float, rule: _Rule) -> tuple[Array, Array]:
     """Return triangles (3, points, bins) with k3 = 1, and weights (points, bins) that sum to 1.
 
     A bin holds the triangles whose three sides each lie within width / 2 of its centre in ln k.
     """
-    nodes, node_weights = np.polynomial.legendre.leggauss(_ANGLES)
-    dx = width * _ACROSS[:, None, None]
+    nodes, node_weights = np.polynomial.legendre.leggauss(rule.angles)
+    across, across_weights = np.array(rule.across)[..., None, None]
+    dx = width * across
     k1 = x * np.exp(dx)
     low = np.maximum(np.maximum(dx, 0) - width, np.log(np.maximum(abs(1 - k1), 1e-9) / y))
     high = np.maximum(np.minimum(np.minimum(dx, 0) + width, np.log((1 + k1) / y)), low)
@@ -219,7 +263,7 @@ def _within_bins(x: Array, y: Array, width: float) -> tuple[Array, Array]:
     # The room that is left for k3 in its own bin, over that which the rule in dx has counted.
     spread = np.maximum(np.maximum(dx, dy), 0) - np.minimum(np.minimum(dx, dy), 0)
     density = np.maximum(width - spread, 0) / (width - abs(dx))
-    weights = _ACROSS_WEIGHTS[:, None, None] * node_weights[:, None] * (high - low) * density
+    weights = across_weights * node_weights[:, None] * (high - low) * density
     k1, k2 = np.where(weights > 0, k1, x), np.where(weights > 0, y * np.exp(dy), y)
     triangles = np.array([k1, k2, np.ones_like(k2)]).reshape(3, -1, len(x))
     weights = weights.reshape(-1, len(x))

@@ -10,7 +10,7 @@ import numpy as np
 from bispec_plugins.analysis.theory import units_note
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import AccuracyWarning, warn
-from bispec_plugins.maps.estimates import Amplitudes, plot_amplitudes
+from bispec_plugins.maps.estimates import Amplitudes, lensing_sentence, plot_amplitudes
 from bispec_plugins.notes import distinct
 from bispec_plugins.results.base import Result, Values
 from bispec_plugins.results.figures import Figure, shown
@@ -36,11 +36,12 @@ class Credited(Result):
     def _footer(self) -> list[str]:
         return [f"Data: {self.data}.", *super()._footer()]
 
-    def credited(self, figure: Figure) -> Figure:
+    def credited(self, figure: Figure, footer: bool = True) -> Figure:
         """Return a figure with a foot that names the data, and repeats any doubts."""
         lines = [*self.doubts, f"Data: {self.data}. Cite: {self.citation}."]
         foot = "\n".join(textwrap.fill(line, int(17.5 * figure.get_figwidth())) for line in lines)
-        figure.supxlabel(foot, fontsize=7, color="0.35", parse_math=False)
+        if footer:
+            figure.supxlabel(foot, fontsize=7, color="0.35", parse_math=False)
         return figure
 
 
@@ -59,14 +60,18 @@ class Constraint(Credited, Amplitudes):
     """Why the joint fit may be off, though each shape alone is not. Reading that fit warns."""
     calibration_errors: Array | None = None
     """For a masked map, the relative error of a factor on each shape's f_NL and sigma."""
+    lensing_note: str | None = None
+    """What is known of the lensing bias in these data, if that is in doubt."""
 
     kind = "constraint"
     columns = Values(
-        "shapes correlation note doubts data citation",
+        "shapes correlation note doubts data citation subtract_lensing",
         fnl="f_NL",
         sigma="sigma",
         fnl_joint="joint f_NL",
         sigma_joint="joint sigma",
+        sigma_fisher="Fisher sigma",
+        lensing_bias="lensing bias",
         calibration_errors="gain error",
     )
 
@@ -105,7 +110,14 @@ class Constraint(Credited, Amplitudes):
     def _sections(self) -> list[Section]:
         idle = ["fnl_joint", "sigma_joint"] * (len(self.shapes) == 1)
         idle += ["calibration_errors"] * (self.calibration_errors is None)
-        return [self._table("shape", self.shapes, idle), units_note(self.shapes)]
+        idle += ["sigma_fisher"] * bool(np.allclose(self.sigma, self.sigma_fisher, 1e-6, 0))
+        idle += ["lensing_bias"] * (not self.lensing.any())
+        is_unsaid = self.lensing.any() and not self.lensing_note
+        lensing = lensing_sentence(self.subtract_lensing) if is_unsaid else None
+        return [self._table("shape", self.shapes, idle), units_note(self.shapes), lensing]
+
+    def _remarks(self) -> list[str | None]:
+        return [self.note, self.lensing_note]
 
     def _inverse_response(self) -> Array:
         inverse = super()._inverse_response()

@@ -3,6 +3,8 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 from bispec_plugins.analysis.modes.fisher import check_distinct, degeneracy
 from bispec_plugins.analysis.theory import LENSING, amplitude_label, units_note
 from bispec_plugins.arrays import Array
+from bispec_plugins.errors import InputError
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.results.base import Result, Values
 from bispec_plugins.results.figures import Figure, draw_likelihoods, new_panels, shown
@@ -78,6 +81,11 @@ class Amplitudes(Result):
     def note(self) -> str | None:
         """A sentence if the joint fit does not exist, or may be off."""
         return degeneracy(self.fisher, self.shapes)
+
+    def interval(self, level: float = 0.95, *, joint: bool = False) -> tuple[Array, Array]:
+        """Return the lower and the upper ends of each f_NL's interval at this confidence."""
+        fnl, sigma = (self.fnl_joint, self.sigma_joint) if joint else (self.fnl, self.sigma)
+        return interval(fnl, sigma, level)
 
     def log_likelihood(self, fnl: ArrayLike | None = None) -> Array:
         """Return ln L(fnl) - ln L(0) for each shape alone, at its best fnl if none is given."""
@@ -149,6 +157,14 @@ class Estimate(Amplitudes):
             lensing,
             doubt or None,
         ]
+
+
+def interval(fnl: Array, sigma: Array, level: float) -> tuple[Array, Array]:
+    """Return the ends of a Gaussian's central interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"The level must be between 0 and 1, such as 0.95, not {level!r}.")
+    reach = NormalDist().inv_cdf((1 + level) / 2) * sigma
+    return fnl - reach, fnl + reach
 
 
 def lensing_sentence(is_subtracted: bool) -> str:

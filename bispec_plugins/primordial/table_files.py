@@ -18,6 +18,7 @@ from bispec_plugins.files.tables import (
     MAX_MEGABYTES,
     MAX_ROWS,
     TextTable,
+    count_numbers,
     plain_name,
     read_table,
     table_of_columns,
@@ -87,7 +88,8 @@ def read_shape_columns(
         columns = Columns.of(table, _role_of, chosen)
         places = _layout(columns)
         named = dict(zip(places, table.numbers(list(places.values())).T))
-        further = {i: _cells(table, i) for i in range(table.width) if i not in places.values()}
+        unplaced = set(range(table.width)) - set(places.values())
+        further = {i: _cells(table, i, columns) for i in sorted(unplaced)}
         where, numbers = f"{what}, line", table.lines
     else:
         names, arrays = _named_arrays(
@@ -129,11 +131,16 @@ def read_shape_columns(
     return ShapeColumns(k, values, quantity, bool(scale), where, numbers, facts, others)
 
 
-def _cells(table: TextTable, column: int) -> Any:
+def _cells(table: TextTable, place: int, columns: Columns) -> Any:
+    """Return a further column. One bad cell must not turn numbers that may matter into text."""
     try:
-        return table.numbers([column])[:, 0]
+        return table.numbers([place])[:, 0]
     except InputError:
-        return np.array([row[column] for row in table.rows])
+        texts = [row[place] for row in table.rows]
+        may_count = place in columns.places.values() or _may_matter(columns, place)
+        if may_count and 2 * count_numbers(texts) > len(texts):
+            raise
+        return np.array(texts)
 
 
 def _may_matter(columns: Columns, place: int) -> bool:

@@ -1,5 +1,7 @@
 """A table is fitted with all the columns that vary."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import INPUTS, real_file
@@ -99,3 +101,11 @@ def test_a_table_on_the_bins_themselves_is_enough():
     data = real_file("planck_pr4/binned_shape_data_rounded.npz")
     found = bp.constrain(f"{INPUTS}/shapes/on_planck_bins.csv(outside=extrapolate)", data)
     assert (found.fnl[0], found.sigma[0]) == pytest.approx((-114.9, 62.6), abs=0.3)
+
+
+@pytest.mark.parametrize("cell", ["n/a", "", "nan"])
+def test_a_bad_cell_does_not_hide_the_perimeter(cell):
+    header, first, *rest = (INPUTS / "shapes/with_perimeter.csv").read_text().splitlines()
+    Path("t.csv").write_text("\n".join([header, cell + first[first.index(",") :], *rest]))
+    with pytest.raises(bp.InputError, match="line 2"):
+        bp.shape("t.csv")
