@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 DATA = Path(__file__).resolve().parents[1] / "tests" / "data"
+sys.path.append(str(DATA.parent))  # the tests' made-up files serve here too
 BISPEC = [sys.executable, "-m", "bispec_plugins"]
 
 

@@ -5,18 +5,22 @@
 The section `library` takes most of the time. BISPEC_SHAPES may name some shapes for it.
 """
 
+import itertools
 import os
 import tempfile
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy
-from common import BISPEC, process, report, run_sections, seconds
+from common import BISPEC, process, python, report, run_sections, seconds
+from modal_files import bound_and_truth, write_modes
 
 import bispec_plugins as bp
 import bispec_shapes
 from bispec_plugins.constraints.binned import BinnedShape
-from bispec_plugins.constraints.resolution import RELEASE_POWER
+from bispec_plugins.constraints.lensing_shape import POWERS
+from bispec_plugins.constraints.resolution import RELEASE_POWER, tilt
 from bispec_plugins.primordial.bound import BoundShape
 
 PLANCK = {"fields": "TE", "experiment": "planck", "rtol": 0.03, "progress": False}
@@ -42,17 +46,86 @@ def library():
 
 
 def running():
-    """The shift that the check predicts for a running shape, and sqrt(1 - r^2) from a forecast."""
-    data = bp.load_data()
+    """What the bins' warning says of a running shape, beside the same from a forecast."""
+    probes = bp.load_data().probes
     for kind in ("local", "equilateral"):
-        shapes = [bp.shape(f"running-{kind}", n_ng=index, pivot=0.06) for index in (0, 0.3, -0.3)]
-        correlations = bp.forecast(shapes, **PLANCK).correlation[0]
-        for shape, correlation in list(zip(shapes, correlations))[1:]:
-            samples = data.probes.sample(BoundShape(shape, RELEASE_POWER))
-            predicted = data.probes.changes(samples)[0].fnl
-            report(
-                shape.label, f"{predicted:.2f} sigma, forecast {(1 - correlation**2) ** 0.5:.2f}"
+        shapes = [bp.shape(f"running-{kind}", n_ng=n) for n in (0, -0.5, 0.2, 0.5, 1)]
+        f = bp.forecast(shapes, **PLANCK)
+        samples = [probes.sample(BoundShape(shape, RELEASE_POWER)) for shape in shapes]
+        for i in range(1, len(shapes)):
+            said = probes.changes(samples[i])[0]
+            gain = (
+                f.fisher[0, i] / f.fisher[0, 0] * probes.size(samples[0]) / probes.size(samples[i])
             )
+            report(shapes[i].label, f"sigma by {said.sigma:.0%}, forecast {abs(gain - 1):.0%}")
+
+
+def modes():
+    """One more shape in bases of the real sizes, and the bound on what a basis misses."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        path = write_modes(f"{folder}/m.h5", {"legendre/base/TP": 10, "legendre/hires/TP": 30})
+        for name, limit, omega in (("legendre/base/TP", 0.1, 85), ("legendre/hires/TP", 1, 270)):
+            data = bp.load_data(path, basis=name)
+            first = seconds(partial(bp.constrain, "dbi", data))
+            for shape in ("feature(omega=20)", "dbi", "running-local"):
+                cost = seconds(partial(bp.constrain, shape, data), 3)
+                report(
+                    f"{name}, {shape}",
+                    f"{cost:.3f} s, {cost / first:.2g} of the first",
+                    limit,
+                    cost < limit,
+                )
+            for shape in (
+                "running-local(n_ng=-0.5)",
+                "resonant(omega=3)",
+                f"feature(omega={omega})",
+            ):
+                bound, truth = bound_and_truth(data.bases[name](), shape, fields="TE", rtol=0.03)
+                report(f"{name}, {shape}", f"bound {bound:.3f}, from bispectra {truth:.3f}")
+
+
+def large_scan():
+    grid = "{'mu': np.linspace(1, 6, 500), 'phase': np.linspace(0, 3, 500)}"
+    wall, memory, _ = python(
+        f"import numpy as np, bispec_plugins as bp; bp.scan('collider', {grid})"
+    )
+    report("a scan of 250 000 points", f"{wall:.0f} s, {memory:.2f} GB", "0.5 GB", memory < 0.5)
+
+
+def lensing():
+    """The coefficients of the shape that lensing imitates."""
+    exponents, places = np.unique(POWERS, return_inverse=True)
+
+    def member(place):
+        core = np.zeros((len(exponents),) * 3)
+        core[*place] = 1
+        orders = list(itertools.permutations(exponents[place]))
+        return bp.Shape(
+            lambda x, y, z: (
+                sum(x**a * y**b * z**c for a, b, c in orders) / 6 * tilt(np.array([x, y, z]))
+            ),
+            terms=lambda k: (k ** exponents[:, None] * tilt(k[None]), core),
+        )
+
+    with warnings.catch_warnings(action="ignore"):
+        f = bp.forecast(list(map(member, places.reshape(-1, 3))), **PLANCK)
+    best = np.linalg.lstsq(f.correlation, f.lensing_bias / f.sigma, 1e-7)[0] * f.sigma
+    # The bins weigh triangles a little differently, which the standard templates calibrate.
+    data, standard = bp.load_data(), ["local", "equilateral", "orthogonal"]
+    seen = np.array([data.whitening @ data.template(member(p)) for p in places.reshape(-1, 3)])
+    own = np.array([data.whitening @ data.template(bp.shape(name)) for name in standard])
+    wanted = bp.forecast(standard, **PLANCK).lensing_bias * np.sum(own**2, axis=1)
+    best += np.linalg.lstsq(seen.T, np.linalg.lstsq(own, wanted - own @ (best @ seen))[0], 1e-7)[0]
+    report("coefficients", ", ".join(f"{value:.8g}" for value in best))
+
+
+def lensing_biases():
+    names = "local equilateral orthogonal flattened constant dbi eft2 quasi-single-field collider"
+    f = bp.forecast(names.split(), **PLANCK)
+    for name, expected in zip(f.shapes, f.lensing_bias):
+        c = bp.constrain(name)
+        off = (c.lensing_bias[0] - expected) / c.sigma[0]
+        report(name, f"{c.lensing_bias[0]:.2f}, forecast {expected:.2f}: {off:+.2f} sigma")
 
 
 def speed():
@@ -81,6 +154,9 @@ def speed():
     whole = seconds(lambda: bp.scan(shape, GRID, data), 3)
     ratios = f"{whole / bare:.2f} of the bare function, {whole / bound:.2f} of calls to a Shape"
     report("a scan of 10 000 points", f"{whole:.2f} s, {ratios}", "about 1")
+    with warnings.catch_warnings(action="ignore"):
+        joint = seconds(lambda: bp.scan(shape, GRID, data, marginalise=["equilateral", "local"]), 3)
+    report("the same with two templates", f"{joint / whole:.2f} of that", "about 1")
 
 
 def measurement():
@@ -128,4 +204,6 @@ def uniformity():
 
 
 if __name__ == "__main__":
-    run_sections(speed, uniformity, measurement, running, library)
+    run_sections(
+        speed, uniformity, large_scan, measurement, modes, running, lensing, lensing_biases, library
+    )

@@ -29,6 +29,10 @@ class ShapeError(InputError):
     """A shape that fails, or is not real, finite and symmetric."""
 
 
+class AsymmetryError(ShapeError):
+    """A function that changes with the order of its sides: a slip at any value of a parameter."""
+
+
 class ResolutionError(BispecError, ValueError):
     """A request that cannot reach its accuracy within the stated limits."""
 

@@ -8,7 +8,6 @@ DATA is planck-pr4 by default, or that release's file, or a file from 'bispec me
 import argparse
 
 import cobaya
-import numpy as np
 from getdist import plots
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -19,9 +18,14 @@ arguments = parser.parse_args()
 # The bound depends on the prior. These are flat in what sets the amplitudes of the templates:
 # 1/c_s^2 - 1, and c_3 times that.
 SPEED = {
-    "slowness": {"prior": [0, 20_000], "ref": 50, "proposal": 200, "drop": True},
+    "slowness": {
+        "prior": [0, 20_000],
+        "ref": 50,
+        "proposal": 200,
+        "drop": True,
+        "latex": "c_s^{-2} - 1",
+    },
     "c_s": {"value": "lambda slowness: (1 + slowness)**-0.5", "latex": "c_s"},
-    "log_c_s": {"derived": "lambda c_s: np.log10(c_s)", "latex": r"\log_{10} c_s"},
 }
 CUBIC = {
     "cubic": {
@@ -58,11 +62,15 @@ chains = {
 }
 plotter = plots.get_subplot_plotter(subplot_size=4)
 plotter.make_figure(2, nx=2)
-plotter.plot_2d(chains["single field"], "log_c_s", "cubic", filled=True, ax=0)
-plotter.plot_1d(list(chains.values()), "log_c_s", colors=["C1", "C0"], ax=1)
+# In ln c_s these priors would pile up at small speeds, and so draw a closed contour. In the
+# variables in which they are flat, the slow-roll point (0, 0) shows that nothing is detected.
+plotter.plot_2d(chains["single field"], "slowness", "cubic", filled=True, ax=0)
+plotter.get_axes(0).plot(0, 0, "k*", markersize=12, clip_on=False, label="slow roll")
+plotter.get_axes(0).legend()
+plotter.plot_1d(list(chains.values()), "slowness", colors=["C1", "C0"], ax=1)
 plotter.get_axes(1).legend(list(chains))
 for (name, chain), colour in zip(chains.items(), ["C1", "C0"]):
     bound = chain.confidence("c_s", 0.05, upper=False)
-    plotter.add_x_marker(np.log10(bound), color=colour, ax=1)
+    plotter.add_x_marker(bound**-2 - 1, color=colour, ax=1)
     print(f"{name}: c_s >= {bound:.3f} at 95%")
 plotter.export("sound_speed.png", dpi=110)

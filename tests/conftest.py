@@ -16,6 +16,7 @@ def pytest_configure(config):
         folder = tempfile.mkdtemp(prefix="bispec-cache-")
         os.environ["BISPEC_CACHE"] = folder
         os.environ["BISPEC_PLANCK_PR4"] = f"{folder}/absent.npz"  # so none downloads
+        os.environ["BISPEC_CMB_BEST"] = f"{folder}/absent.hdf5"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         if getattr(config.option, "numprocesses", None):  # the workers fill the cores
             os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"

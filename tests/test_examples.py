@@ -30,6 +30,12 @@ def test_the_scan_finds_the_frequency():
 
 
 @pytest.mark.slow
+def test_a_running_model_reaches_a_table():
+    run(sys.executable, EXAMPLES / "running_model.py", ROOT / "tests/data/cmb_best_made_up.hdf5")
+    assert Path("running_model.tex").read_text().count("\n$") == 18
+
+
+@pytest.mark.slow
 def test_paper_figures():
     run(sys.executable, EXAMPLES / "paper_figures.py", "--quick")
     assert len(list(Path("figures").glob("*.png"))) == 4

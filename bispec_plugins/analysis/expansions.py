@@ -20,7 +20,7 @@ from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.notes import noted
 from bispec_plugins.results.base import Result, Values
-from bispec_plugins.results.figures import Figure, draw_zero, new_figure, shown
+from bispec_plugins.results.figures import Canvas, Figure, draw_zero, shown
 from bispec_plugins.results.tables import Facts, Section
 
 WANTED_SHARE = 0.99
@@ -46,9 +46,9 @@ class Expansion(Result):
     def __call__(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         return self.basis.rebuild(self.coefficients)(l1, l2, l3, fields)
 
-    def plot(self, fields: str = "TTT") -> Figure:
+    def plot(self, fields: str = "TTT", *, ax: Any = None) -> Figure:
         """Return a figure of the rebuilt b(l, l, l)."""
-        return shown(plot_expansion(self, fields))
+        return shown(plot_expansion(self, fields, ax=ax))
 
     def _sections(self) -> list[Section]:
         facts = {
@@ -123,14 +123,15 @@ def kept_shares(basis: Basis, fisher: Array, names: list[str], *, refuse_below: 
     return np.asarray(shares)
 
 
-def plot_expansion(expansion: Expansion, fields: str = "TTT") -> Figure:
+def plot_expansion(expansion: Expansion, fields: str = "TTT", *, ax: Any = None) -> Figure:
     """Return the bispectrum that an expansion rebuilds, at l1 = l2 = l3."""
     basis = expansion.basis
     ells = 2 * np.unique(np.linspace(1, basis.lmax // 2, _POINTS).round().astype(int))
-    figure = new_figure(6.5, 4.2)
-    axes = figure.add_subplot(xlabel=r"$\ell$")
+    canvas = Canvas(6.5, 4.2, ax)
+    axes = canvas.panel()
+    axes.set_xlabel(r"$\ell$")
     axes.plot(ells, (ells * (ells + 1.0)) ** 2 * expansion(ells, ells, ells, fields))
     draw_zero(axes.axhline)
     axes.set_ylabel(r"$\ell^2(\ell+1)^2\,b_{\ell\ell\ell}$ in $\mu\mathrm{K}^3$")
     axes.set_title(f"{fields}, {basis.name} basis: {expansion.fisher_share:.2%} of the information")
-    return figure
+    return canvas.figure

@@ -10,7 +10,7 @@ from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.errors import InputError, unknown_name
 from bispec_plugins.numerics.triples import lattice_triples
 from bispec_plugins.primordial.panels import draw_shape, draw_triangle
-from bispec_plugins.results.figures import COLOURS, Figure, as_label, draw_zero, new_panels
+from bispec_plugins.results.figures import COLOURS, Canvas, Figure, as_label, draw_zero
 
 if TYPE_CHECKING:
     from bispec_plugins.bispectrum.result import Bispectrum
@@ -20,13 +20,20 @@ RATIO = r"$b\,/\,b_\mathrm{large\ angle}$"
 
 
 def plot(
-    b: "Bispectrum", kind: str = "overview", *, fields: str = "TTT", totals: Sequence[int] = ()
+    b: "Bispectrum",
+    kind: str = "overview",
+    *,
+    fields: str = "TTT",
+    totals: Sequence[int] = (),
+    ax: Any = None,
 ) -> Figure:
     """Return a figure of a result. `totals` are the values of l1 + l2 + l3 for slices.
 
     The overview has each kind of panel that the result's triples allow. A result of E alone is
     drawn as EEE.
     """
+    if kind == "overview" and ax is not None and np.size(ax) == 1:
+        kind = "line"
     if kind not in KINDS:
         raise unknown_name("kind of plot", kind, KINDS)
     fields = b.fields.mixes[0] if fields == "TTT" else fields
@@ -42,9 +49,9 @@ def plot(
         wanted += [("slice", total) for total in totals[: 3 if kind == "overview" else None]]
     if kind == "3d" or kind == "overview":
         wanted.insert(2, ("3d", 0))
-    figure, grid = new_panels(len(wanted), 4.7, 3.9, (1.5 * (len(wanted) == 1), 0.3))
+    canvas, grid = Canvas.in_rows(len(wanted), 4.7, 3.9, (1.5 * (len(wanted) == 1), 0.3), ax)
     for place, (panel, total) in enumerate(wanted):
-        axes = figure.add_subplot(grid[place], projection="3d" if panel == "3d" else None)
+        axes = canvas.panel(grid[place], projection="3d" if panel == "3d" else None)
         if panel == "shape":
             draw_shape(axes, np.array(b.inputs["shape"]["triangle"]), "primordial shape")
         elif panel == "line":
@@ -53,8 +60,8 @@ def plot(
             draw_slice(axes, b, total, fields)
         else:
             draw_volume(axes, b, fields)
-    figure.suptitle(b.label, parse_math=False)
-    return figure
+    canvas.own.suptitle(b.label, parse_math=False)
+    return canvas.figure
 
 
 def _default_totals(b: "Bispectrum") -> list[int]:

@@ -156,6 +156,13 @@ class Bispectrum(Result):
 
         The default triples are those asked for, or else a lattice of up to 60 multipoles.
         """
+        return result_files.csv_text(*self._listed(triples), self.record, self.error)
+
+    def _data(self) -> Mapping[str, Any]:
+        rows, columns = self._listed(None)
+        return dict(zip(("l1", "l2", "l3"), rows.T)) | columns
+
+    def _listed(self, triples: ArrayLike | None) -> tuple[IntArray, dict[str, Array]]:
         if triples is not None:
             rows = as_triples(triples, self.lmax)
         elif self.triples is not None:
@@ -164,20 +171,24 @@ class Bispectrum(Result):
             rows = spread_triples(self.lmax, 60)
         orders = map("".join, itertools.product(self.fields, repeat=3))
         mixes = sorted(orders, key=lambda mix: sum(self.fields.indices(mix)))
-        columns = {
+        return rows, {
             "b" if mix == "TTT" else f"b_{mix}": self._evaluate(self.samples.value, rows, mix)
             for mix in mixes
         }
-        return result_files.csv_text(rows, columns, self.record, self.error)
 
     def plot(
-        self, kind: str = "overview", *, fields: str = "TTT", totals: Sequence[int] = ()
+        self,
+        kind: str = "overview",
+        *,
+        fields: str = "TTT",
+        totals: Sequence[int] = (),
+        ax: Any = None,
     ) -> Figure:
         """Return a figure: an "overview", or one "line", "slice", "shape" or "3d" panel.
 
         totals: the values of l1 + l2 + l3 at which slices are drawn.
         """
-        return shown(figures.plot(self, kind, fields=fields, totals=totals))
+        return shown(figures.plot(self, kind, fields=fields, totals=totals, ax=ax))
 
     def _sections(self) -> list[Section]:
         facts = {

@@ -22,45 +22,56 @@ from bispec_plugins.primordial.triangles import TYPICAL_K, triangle_grid
 from bispec_plugins.results.figures import (
     COLOURS,
     FNL,
+    Canvas,
     as_label,
     draw_likelihoods,
     draw_zero,
-    new_figure,
 )
 
 _BAND_EDGES = (0.004, 0.01, 0.025, 0.06, 0.12, 0.2, 0.3, 0.45, 0.65)
 """Values of k1 / k3. Single bins are too noisy and too correlated for the eye."""
-_SIGNIFICANCE = r"$f_\mathrm{NL}\,/\,\sigma$"
 
 
-def plot_constraint(shapes: Any, data: Any = DEFAULT_DATA, **options: Any) -> Figure:
+def plot_constraint(
+    shapes: Any, data: Any = DEFAULT_DATA, *, ax: Any = None, footer: bool = True, **options: Any
+) -> Figure:
     """Return a figure of the measured shape function, with the best fit of each shape over it.
 
     A measurement of the maps has no shape function, so its figure has the likelihoods alone.
     """
     source, (templates, _) = load_data(data, **options), templates_of(shapes)
     fit = constrain(templates, source)
-    if not isinstance(source, BinnedShape):
-        figure = fit.credited(new_figure(7, 5))
-        draw_likelihoods(figure.add_subplot(), zip(fit.shapes, fit.fnl, fit.sigma), FNL)
-        return figure
-    figure = fit.credited(new_figure(12.5, 5))
-    bins, bands = figure.subplots(1, 2, width_ratios=(1.15, 1))
-    models = [primordial(template) for template in templates]
-    _draw_bins(bins, source, models[0])
-    _draw_bands(bands, source, models, fit)
-    return figure
+    if isinstance(source, BinnedShape):
+        canvas, models = Canvas(12.5, 5, ax), [primordial(template) for template in templates]
+        grid = canvas.grid(1, 2, width_ratios=(1.15, 1))
+        bins, bands = canvas.panel(grid[0]), canvas.panel(grid[1], optional=True)
+        _draw_bins(bins, source, models[0])
+        _draw_bands(bands, source, models, fit)
+    else:
+        canvas = Canvas(7, 5, ax)
+        draw_likelihoods(canvas.panel(), zip(fit.shapes, fit.fnl, fit.sigma), FNL)
+    fit.credited(canvas.own, footer)
+    return canvas.figure
 
 
-def plot_orthogonal(shape: Any, templates: Any, data: Any = DEFAULT_DATA, **options: Any) -> Figure:
+def plot_orthogonal(
+    shape: Any,
+    templates: Any,
+    data: Any = DEFAULT_DATA,
+    *,
+    ax: Any = None,
+    footer: bool = True,
+    **options: Any,
+) -> Figure:
     """Return a figure of a shape, its part orthogonal to the templates, and f_NL for both."""
     source = load_data(data, **options)
     whole = primordial(templates_of(shape)[0][0])
     with gathering():  # so that each doubt is voiced once
         part = orthogonal_part(shape, templates, source)
         fits = [constrain(whole, source), constrain(part, source)]
-    figure = fits[1].credited(new_figure(14.5, 5))
-    *triangles, curves = figure.subplots(1, 3)
+    canvas = Canvas(14.5, 5, ax)
+    fits[1].credited(canvas.own, footer)
+    *triangles, curves = (canvas.panel(1, 3, place) for place in (1, 2, 3))
     sides = TYPICAL_K / 2 * triangle_grid()
     titles = whole.label, "its part" + part.label.removeprefix(whole.label)
     for axes, model, title in zip(triangles, (whole, part), titles):
@@ -68,7 +79,7 @@ def plot_orthogonal(shape: Any, templates: Any, data: Any = DEFAULT_DATA, **opti
         axes.set_anchor("S")  # leaves room for the title
     names = "the whole shape", "the orthogonal part"
     draw_likelihoods(curves, [(n, f.fnl[0], f.sigma[0]) for n, f in zip(names, fits)], FNL)
-    return figure
+    return canvas.figure
 
 
 def _legend_entry(name: str, fnl: float, sigma: float) -> str:
@@ -82,7 +93,7 @@ def _draw_bins(axes: Any, data: BinnedShape, model: Shape) -> None:
     corners = np.exp(data.width / 2 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]))
     cells = np.column_stack([data.x, data.y])[:, None] * corners
     tiles = PolyCollection(list(cells), array=pulls, cmap=COLOURS, norm=norm)
-    axes.figure.colorbar(axes.add_collection(tiles), label="measured shape / its error")
+    axes.figure.colorbar(axes.add_collection(tiles), ax=axes, label="measured shape / its error")
 
     y = np.linspace(0.501, 0.99, 80)[:, None] * np.ones(80)
     x = 0.5 + (y - 0.5) * np.linspace(-0.999, 1, 80)

@@ -4,28 +4,27 @@ Bins hold only scale-invariant shapes, so this one's fit is the bias that lensin
 section `lensing` of benchmarks/constraints.py finds its coefficients, and checks them.
 """
 
+import itertools
+
 import numpy as np
 
 from bispec_plugins.arrays import Array
 
-COEFFICIENTS = (0.0,) * 16
-
-
-def functions(k: Array) -> Array:
-    """Return smooth functions of a triangle's form, a row each. The sides are along axis 0 of k.
-
-    Like the bins, they lose sight of the angle as a triangle is squeezed.
-    """
-    perimeter, product = k.sum(axis=0), k.prod(axis=0)
-    plumpness = 27 * product / perimeter**3
-    opening = (perimeter - 2 * k).prod(axis=0) / product
-    radial = (
-        np.polynomial.legendre.legvander(2 * plumpness ** (1 / 3) - 1, 7) / plumpness[..., None]
-    )
-    angular = [plumpness**a * opening**b for b in (1, 2) for a in (0, 0.5, 1, 2)]
-    return np.array([*np.moveaxis(radial, -1, 0), *angular])
+POWERS = (
+    np.array([p for p in itertools.combinations_with_replacement(range(-3, 7), 3) if sum(p) == 0])
+    / 3
+)
+"""Its terms are <k1^a k2^b k3^c>. None is more squeezed than the local shape, and like the bins
+they all lose sight of the angle as a triangle is squeezed."""
+COEFFICIENTS = (
+    19.595584, 89.506332, -34.570867, -32.626578, -111.57839, 305.01245,
+    -162.24239, 79.220274, 85.659029, -982.1463, -174.32762, 911.81803,
+)  # fmt: skip
 
 
 def lensing_shape(k: Array) -> Array:
-    """Return its t = S / C."""
-    return np.asarray(np.tensordot(COEFFICIENTS, functions(k), 1))
+    """Return its t = S / C, for sides of shape (3, n)."""
+    terms = [
+        (k ** POWERS[:, order, None]).prod(axis=1) for order in itertools.permutations(range(3))
+    ]
+    return np.asarray(COEFFICIENTS @ np.mean(terms, axis=0))

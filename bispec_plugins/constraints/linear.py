@@ -117,7 +117,9 @@ class LinearData(ABC):
         doubts = []
         for name, shape, values in zip(names, bound, samples):
             if not values.any():
-                raise InputError(f"{name} is zero wherever the data look, so it has no f_NL.")
+                raise InputError(
+                    f"{name} is zero in every bin or mode of the data, so it has no f_NL."
+                )
             if doubt := view.doubt(name, values, view.own_error(shape, values)):
                 if doubt.fatal:
                     raise ResolutionError(doubt.text)
@@ -183,7 +185,7 @@ class LinearFamily:
             block = points[start : start + step]
             values, failed = self._family(block)
             rows = view.coefficients(values)
-            if rows.shape[1] < values.shape[1]:
+            if rows.shape[1] < values.shape[1] and len(self._rows) * rows.shape[1] < 20 * _HELD:
                 self._rows.update(zip((tuple(point.values()) for point in block), rows))
             part = self._moments.project(rows, self._others, _DEGENERATE)
             statistic[start : start + step] = part.statistic
@@ -236,7 +238,7 @@ class _Rows:
     """Many rows of noise. If they are too many, they are kept on the axes that they span."""
 
     def __init__(self, count: int, width: int) -> None:
-        self._count, self._is_large = count, count * width > 4 * _HELD
+        self._count, self._is_large = count, count * width > 2 * _HELD
         self._axes, self._blocks = np.zeros((0, width)), list[Array]()
 
     def append(self, rows: Array) -> None:
@@ -244,7 +246,9 @@ class _Rows:
             units = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
             left = units - units @ self._axes.T @ self._axes
             variances, axes = np.linalg.eigh(left.T @ left)
-            self._axes = np.vstack([self._axes, axes.T[variances > _NEGLIGIBLE]])
+            new = axes[:, variances > _NEGLIGIBLE]
+            new = np.linalg.qr(new - self._axes.T @ (self._axes @ new))[0]  # against rounding
+            self._axes = np.vstack([self._axes, new.T])
             rows = (rows @ self._axes.T).astype(np.float32)
         self._blocks.append(rows)
 

@@ -14,11 +14,11 @@ import scipy
 
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.constraints.contracts import Doubt, Moments
-from bispec_plugins.constraints.linear import DOUBTFUL, HOPELESS, LinearData, View
+from bispec_plugins.constraints.linear import DOUBTFUL, LinearData, View
 from bispec_plugins.constraints.sensitivity import planck_triangles
 from bispec_plugins.engine.costly_shapes import seconds_per_call, stand_in
+from bispec_plugins.framework import registry
 from bispec_plugins.framework.offers import DEFAULT_BACKEND
-from bispec_plugins.framework.registry import registry
 from bispec_plugins.framework.runner import running
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.power import Power
@@ -30,8 +30,11 @@ _AMPLITUDE = 18 / 5 * (2 * np.pi**2 * AS) ** 2
 _SINGULAR = 1e-12
 """Eigenvalues of the modes' overlaps below this share of the largest are rounding."""
 _PROBES = 8192
-_MARGIN = 1.25
-_HELD = 0.04
+_MARGIN, _UNSEEN = 1.25, 0.02
+"""These cover the error of the weights that imitate the Fisher metric."""
+_HOPELESS = 0.8
+"""Beyond this bound a shape is refused. It is above that of the bins, which is no bound."""
+_HELD = 0.045
 """A basis holds a shape if it may move f_NL by less than this many sigma."""
 _LONGEST_SECONDS = 2.0
 """A function that would take longer on all the triangles is replaced by a spline."""
@@ -125,7 +128,8 @@ class ModeBasis(View):
 
         That move is the norm of the misfit over that of the shape, in the Fisher metric.
         """
-        return _MARGIN * self.size(samples[_PROBES:]) / (self.size(samples) or np.inf)
+        missed = self.size(samples[_PROBES:]) / (self.size(samples) or np.inf)
+        return float(np.hypot(_MARGIN * missed, _UNSEEN))
 
     def doubt(self, name: str, samples: Array, error: float = 0.0) -> Doubt | None:
         causes = {
@@ -140,9 +144,9 @@ class ModeBasis(View):
         if size <= DOUBTFUL:
             return None
         effect = f"That may move f_NL by up to {size:.2f} sigma, or by {size:.0%} of itself."
-        if size > HOPELESS:
+        if size > _HOPELESS:
             effect = "So these data cannot constrain it."
-        return Doubt(f"{name} {cause}. {effect} {advice}", size > HOPELESS)
+        return Doubt(f"{name} {cause}. {effect} {advice}", size > _HOPELESS)
 
 
 def _advice(p: int) -> str:

@@ -172,7 +172,9 @@ def _powers(group: Any, p: int) -> Callable[[Array], Array]:
 def _legendre(group: Any, p: int) -> Callable[[Array], Array]:
     """q_0 = k_min k^(ns - 2) less a polynomial, and then Legendre's polynomials in k."""
     low, high = _number(group, "mode_k_min"), _number(group, "mode_k_max")
-    ns, subtracted, norms = _number(group, "parameter_n_scalar"), np.zeros(p - 1), np.ones(p)
+    ns = _number(group, "parameter_n_scalar")
+    subtracted: Array = np.zeros(p - 1)
+    norms: Array = np.ones(p)
     if _number(group, "mode_orthogonalised"):
         subtracted = _array(group, "orthogonalisation_coefficients", p - 1)
     if _number(group, "mode_normalised"):

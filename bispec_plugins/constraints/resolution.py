@@ -142,14 +142,14 @@ class BinProbes(View):
         if model.is_plain_sum:
             parts = [w * self.sample(BoundShape(part, shape.power)) for w, part in model.parts]
             return np.asarray(sum(parts))
-        values = shape(*self._tried)
+        values: Array = shape(*self._tried)
         scales = slice(*self._edges[:2])
         rounding = 1e-9 * np.median(abs(values[:count]))
         has_no_scale = np.allclose(
             values[scales].reshape(-1, count), values[:count], 1e-6, rounding
         )
         values = values / self._tilt
-        other = values[:count]
+        other: Array = values[:count]
         if has_no_scale:  # a shape that was written without the tilt is not meant to run
             values[scales] = np.tile(other, len(self._scales))
         if model.assumption:

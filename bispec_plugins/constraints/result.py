@@ -95,12 +95,12 @@ class Constraint(Credited, Amplitudes):
         scatter = np.sqrt(np.diag(self.covariance))
         return np.asarray(self.covariance / np.outer(scatter, scatter))
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None, footer: bool = True) -> Figure:
         """Return a figure of the likelihood of each f_NL, alone and jointly.
 
         `bispec_plugins.plots.plot_constraint` draws the fits over the data themselves.
         """
-        return shown(plot_likelihoods(self))
+        return shown(plot_likelihoods(self, ax=ax, footer=footer))
 
     def _values(self) -> dict[str, Any]:
         if self.joint_doubt:  # which is among the notes, and so draws no warning here
@@ -126,6 +126,6 @@ class Constraint(Credited, Amplitudes):
         return inverse
 
 
-def plot_likelihoods(fit: Constraint) -> Figure:
+def plot_likelihoods(fit: Constraint, *, ax: Any = None, footer: bool = True) -> Figure:
     """Return the likelihood of each shape's f_NL, above the name of the data and any doubts."""
-    return fit.credited(plot_amplitudes(fit))
+    return fit.credited(plot_amplitudes(fit, ax=ax), footer and ax is None)

@@ -1,27 +1,30 @@
 """The result of a scan."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from bispec_plugins.arrays import Array
+from bispec_plugins.arrays import Array, BoolArray
 from bispec_plugins.constraints.result import Credited
+from bispec_plugins.constraints.scan_figures import plot_scan
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.registry import plain
+from bispec_plugins.maps.estimates import interval
 from bispec_plugins.results.base import Values
-from bispec_plugins.results.figures import COLOURS, Figure, draw_zero, new_figure, shown
-from bispec_plugins.results.tables import Facts, Section
+from bispec_plugins.results.figures import Figure, shown, symbol
+from bispec_plugins.results.tables import Facts, Section, Table
 
-_SIGNIFICANCE = r"$f_\mathrm{NL}\,/\,\sigma$"
+_MOST_ROWS = 50
+"""A LaTeX table of a larger grid holds the best fit alone."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan(Credited):
-    """f_NL over a grid. Where the shape is zero, `fnl` is NaN and `sigma` is infinite."""
+    """f_NL over a grid. Where the shape is zero or refused, `fnl` is NaN and `sigma` infinite."""
 
     shape: str
     """The name of the shape."""
@@ -43,14 +46,18 @@ class Scan(Credited):
     """Whom to cite for the data."""
     doubts: tuple[str, ...] = ()
     """Why some values may be off. Each was also given as a warning."""
-
+    marginalised: tuple[str, ...] = field(default=(), kw_only=True)
+    """The shapes whose amplitudes are free at every point."""
+    scaling: Mapping[str, int] = field(default_factory=dict, kw_only=True)
+    """The parameters that only scale the shape, each with the place at which `best` holds it."""
+    symbols: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     inputs: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
 
     kind = "scan"
     columns = Values(
         "shape grid fnl sigma best local_significance local_p_value p_value p_value_is_bound "
-        "global_significance seed doubts data citation"
+        "global_significance seed doubts data citation marginalised"
     )
 
     @property
@@ -62,7 +69,9 @@ class Scan(Credited):
     def best_index(self) -> tuple[int, ...]:
         """The place in the arrays of the largest |f_NL| / sigma."""
         flat = np.abs(self.significance).argmax()
-        return tuple(map(int, np.unravel_index(flat, self.fnl.shape)))
+        found = tuple(map(int, np.unravel_index(flat, self.fnl.shape)))
+        held = tuple(map(self.scaling.get, self.grid, found))
+        return held if np.isfinite(self.fnl[held]) else found
 
     @property
     def best(self) -> dict[str, Any]:
@@ -87,7 +96,9 @@ class Scan(Credited):
         that over all the points, which is what bounds it when no draw gets so far.
         """
         counted = (1 + self._exceeding) / (1 + len(self.gaussian_peaks))
-        return min(max(counted, self.local_p_value), self.fnl.size * self.local_p_value)
+        return min(
+            max(counted, self.local_p_value), int(np.isfinite(self.fnl).sum()) * self.local_p_value
+        )
 
     @property
     def p_value_is_bound(self) -> bool:
@@ -105,72 +116,66 @@ class Scan(Credited):
     def _exceeding(self) -> int:
         return int(np.sum(self.gaussian_peaks >= self.local_significance))
 
-    def plot(self) -> Figure:
-        """Return a figure of f_NL / sigma over the first two parameters that vary."""
-        return shown(plot_scan(self))
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and the upper end of f_NL's interval at each point."""
+        return interval(self.fnl, self.sigma, level)
+
+    def excluded(self, level: float = 0.95, fnl: float = 1.0) -> BoolArray:
+        """Return where this f_NL lies outside the interval. A masked point is not excluded."""
+        low, high = self.interval(level)
+        return (fnl < low) | (fnl > high)
+
+    def plot(
+        self,
+        kind: str = "significance",
+        *,
+        parameter: str | None = None,
+        ax: Any = None,
+        footer: bool = True,
+    ) -> Figure:
+        """Return a figure of the "significance" over the grid, or of f_NL with its "band".
+
+        parameter: the one that the band runs along. The others are held at the best fit.
+        """
+        return shown(plot_scan(self, kind, parameter=parameter, ax=ax, footer=footer))
+
+    def _data(self) -> Mapping[str, Any]:
+        places = dict(zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij")))
+        low, high = self.interval()
+        values = {"fnl": self.fnl, "sigma": self.sigma, "lower_95": low, "upper_95": high}
+        places = {name + "_" * (name in values): axis for name, axis in places.items()}
+        return {name: array.ravel() for name, array in (places | values).items()}
+
+    def _for_paper(self) -> Sequence[Section]:
+        best = np.ravel_multi_index(self.best_index, self.fnl.shape)
+        rows = slice(None) if self.fnl.size <= _MOST_ROWS else [best]
+        data = np.array(list(self._data().values()))[:, rows]
+        first, *columns = np.where(np.isfinite(data), data, np.nan)
+        corner, *titles = [*self.grid, "f_NL", "sigma", "95% lower", "95% upper"]
+        symbols = {name: own for name in self.grid if (own := symbol(name, self.symbols))}
+        table = Table(corner, map("{:.4g}".format, first), zip(titles, columns), symbols)
+        return [table, *self._sections()]
 
     def _values(self) -> dict[str, Any]:
         fixed = {key: plain(value) for key, value in self.fixed.items()}
-        return super()._values() | {"fixed": fixed, "draws": len(self.gaussian_peaks)}
+        return super()._values() | {
+            "fixed": fixed,
+            "draws": len(self.gaussian_peaks),
+            "scaling": list(self.scaling),
+        }
 
     def _sections(self) -> list[Section]:
-        best = ", ".join(f"{key} = {value:.4g}" for key, value in self.best.items())
+        places = {key: f"{key} = {value:.4g}" for key, value in self.best.items()}
+        fitted = ", ".join(text for key, text in places.items() if key not in self.scaling)
+        held = ", ".join(places[key] for key in self.scaling)
+        where = f" at {fitted}" * bool(fitted) + f", with {held} held" * bool(held)
         at = self.best_index
         more, less = ("at least ", "<") if self.p_value_is_bound else ("", "=")
         facts = {
-            "best fit": f"f_NL = {self.fnl[at]:.4g} +- {self.sigma[at]:.4g} at {best}",
+            "best fit": f"f_NL = {self.fnl[at]:.4g} +- {self.sigma[at]:.4g}{where}",
             "local": f"{self.local_significance:.2f} sigma, p = {self.local_p_value:.2g}",
             "global": f"{more}{self.global_significance:.2f} sigma, p {less} {self.p_value:.2g}, "
             f"from {len(self.gaussian_peaks)} Gaussian draws",
         }
-        return [f"{self.shape} at {self.fnl.size} points", Facts(facts)]
-
-
-def plot_scan(scan: Scan) -> Figure:
-    """Return a figure of f_NL / sigma over the first two parameters that vary.
-
-    Any further parameters take, at each point, the values with the largest significance.
-    """
-    from matplotlib.ticker import LogFormatter
-
-    varying = [i for i, size in enumerate(scan.fnl.shape) if size > 1] or [0]
-    drawn = varying[:2]
-    names = [list(scan.grid)[i] for i in drawn]
-    values = np.moveaxis(scan.significance, drawn, range(len(drawn)))
-    values = values.reshape(*values.shape[: len(drawn)], -1)
-    values = np.take_along_axis(values, abs(values).argmax(axis=-1, keepdims=True), -1)[..., 0]
-    ticks, orders = zip(*(np.unique(scan.grid[name], return_index=True) for name in names))
-    values = values[np.ix_(*orders)]
-    threshold = float(np.quantile(scan.gaussian_peaks, 0.95))
-
-    figure = scan.credited(new_figure(7.5, 5))
-    axes = figure.add_subplot(xlabel=names[0], xscale=_scale_of(ticks[0]))
-    if len(names) == 1:
-        axes.plot(ticks[0], values, marker="." if len(values) < 60 else None)
-        axes.axhspan(-threshold, threshold, color="0.92", label="95% of Gaussian scans stay within")
-        draw_zero(axes.axhline)
-        axes.set_ylabel(_SIGNIFICANCE)
-        peak = scan.best[names[0]], scan.significance[scan.best_index]
-    else:
-        limit = max(threshold, scan.local_significance)
-        image = axes.pcolormesh(
-            *ticks, values.T, cmap=COLOURS, clim=(-limit, limit), rasterized=True
-        )
-        label = _SIGNIFICANCE + ", largest over the other parameters" * (len(varying) > 2)
-        figure.colorbar(image, label=label)
-        axes.set(ylabel=names[1], yscale=_scale_of(ticks[1]))
-        peak = scan.best[names[0]], scan.best[names[1]]
-    axes.plot(*peak, "*", color="gold", markeredgecolor="black", markersize=14, label="best fit")
-    axes.legend()
-    for axis in (axes.xaxis, axes.yaxis):
-        if axis.get_scale() == "log":
-            axis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
-    relation = "<" if scan.p_value_is_bound else "="
-    title = f"{scan.local_significance:.2f} sigma locally, global p {relation} {scan.p_value:.2g}"
-    axes.set_title(f"{scan.shape}: {title}", parse_math=False)
-    return figure
-
-
-def _scale_of(ticks: Array) -> str:
-    is_geometric = len(ticks) > 2 and ticks[0] > 0 and np.ptp(np.diff(np.log(ticks))) < 1e-6
-    return "log" if is_geometric else "linear"
+        free = f", jointly with {', '.join(self.marginalised)}" * bool(self.marginalised)
+        return [f"{self.shape} at {self.fnl.size} points{free}", Facts(facts)]

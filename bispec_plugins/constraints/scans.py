@@ -2,28 +2,38 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from bispec_plugins.arrays import Array
-from bispec_plugins.constraints.contracts import Point, Projector
+from bispec_plugins.analysis.theory import templates_of
+from bispec_plugins.arrays import Array, BoolArray
+from bispec_plugins.constraints.contracts import Projection
+from bispec_plugins.constraints.scan_checks import Checks, Grid
 from bispec_plugins.constraints.scan_result import Scan
-from bispec_plugins.constraints.sources import DEFAULT_DATA, check_options, load_data, projector_of
+from bispec_plugins.constraints.sources import (
+    DEFAULT_DATA,
+    check_options,
+    family_of,
+    load_data,
+    projector_of,
+)
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.files.readings import readings_of
-from bispec_plugins.framework.shape_sources import resolve_shape
-from bispec_plugins.notes import noted
+from bispec_plugins.framework.shape_sources import resolve_shape, split_values
+from bispec_plugins.notes import distinct, noted
 from bispec_plugins.primordial.shape import Shape
 
 MOST_POINTS = 250_000
 DRAWS = 10_000
 _DRAW_LIMITS = (100, 1_000_000)
-_CHECKED_POINTS = 50
-"""About how many points are checked against the data's resolution. A check costs thirty fits."""
 _NEGLIGIBLE = 1e-6
 """The share of any one point's variance that may be left out."""
+
+_SAME = 1e-5
+"""Significances that differ by less than this share differ by rounding."""
 _BLOCK = 2_000_000
 """How many values of the significance are held at a time."""
 
@@ -34,6 +44,7 @@ def scan(
     grid: Mapping[str, Any],
     data: Any = DEFAULT_DATA,
     *,
+    marginalise: Any = None,
     draws: int = DRAWS,
     seed: int = 0,
     **options: Any,
@@ -42,55 +53,103 @@ def scan(
 
     grid: the values of each parameter to vary. The result's axes are in this order.
     data, options: as for `constrain`.
+    marginalise: shapes whose amplitudes are free, so that each point is a joint fit with them.
     draws, seed: the Gaussian data sets from which the global p-value is counted.
+
+    A point that `constrain` would refuse is masked, with a note.
     """
     model = resolve_shape(shape)
     axes = _checked_axes(model, grid)
     _check_draws(draws, seed)
+    warn_of_scanned_values(shape, axes)
     check_options(options, [model])
     source = load_data(data, **options)
-    values = itertools.product(*(axis.tolist() for axis in axes.values()))
-    points: list[Point] = [dict(zip(axes, row)) for row in values]
-    projector = projector_of(source, model)
+    family, templates = family_of(model, source, marginalise)
+    points, projector = Grid(axes), projector_of(source, family, templates)
     projection = projector.project(points)
-
-    scatter = np.linalg.norm(projection.noise, axis=1)
+    noise = projection.noise
+    scatter = np.sqrt(np.einsum("ij,ij->i", noise, noise))
     seen = (scatter > 0) & (projection.response > 0)
     if not seen.any():
-        raise InputError(f"The data see nothing of {model.name} at any point of this grid.")
-    fnl, sigma = np.full(len(points), np.nan), np.full(len(points), np.inf)
-    fnl[seen] = projection.statistic[seen] / projection.response[seen]
-    sigma[seen] = scatter[seen] / projection.response[seen]
-
-    sizes = [len(axis) for axis in axes.values()]
-    doubts = _doubts(projector, points, sizes, best=int(np.nanargmax(abs(fnl) / sigma)))
-    significance = abs(fnl[seen]) / sigma[seen]
-    if len(significance) > 1 and np.ptp(significance) < 1e-6:
-        doubts += (
-            "Every point fits equally well, so the best fit names no value: these parameters only "
-            "scale the shape, and f_NL makes up for that. To bound them at f_NL = 1, use Cobaya.",
+        beyond = " beyond what the templates hold" * bool(templates)
+        empty = InputError(
+            f"The data see nothing of {model.name}{beyond} at any point of this grid."
         )
-    for text in doubts:
-        warn(text, AccuracyWarning)
-    peaks = largest_significances(projection.noise[seen] / scatter[seen, None], draws, seed)
-    fixed = {key: value for key, value in model.parameters.items() if key not in axes}
+        raise next(iter(projection.refusals.values()), empty)
+    significance = abs(projection.statistic) / np.where(seen, scatter, np.nan)
+    seen &= ~_masked(Checks(projector, points, significance), projection, points, seen)
+    response = np.where(seen, projection.response, np.nan)
+    scaling = _scaling(model, points, np.where(seen, significance, np.nan))
+    noise /= np.where(seen, scatter, np.inf)[:, None]
+    lensing_note = getattr(source, "lensing_note", None)
     return Scan(
         shape=model.name,
-        fixed=fixed,
+        fixed={key: value for key, value in model.parameters.items() if key not in axes},
         grid=axes,
-        fnl=fnl.reshape(sizes),
-        sigma=sigma.reshape(sizes),
-        gaussian_peaks=peaks,
+        fnl=(projection.statistic / response).reshape(points.sizes),
+        sigma=np.where(seen, scatter / response, np.inf).reshape(points.sizes),
+        gaussian_peaks=largest_significances(noise, draws, seed),
         seed=seed,
         data=source.name,
         citation=source.citation,
+        marginalised=tuple(templates_of(marginalise)[1] if marginalise else ()),
+        scaling=scaling,
+        symbols=model.symbols,
+        notes=distinct([lensing_note]),
         inputs={
             "shape": model.label,
             "varied": list(axes),
-            "files": readings_of(model),
+            "files": readings_of(model, *templates),
             **getattr(source, "inputs", {}),
+            **getattr(projector, "inputs", {}),
         },
     )
+
+
+def _masked(checks: Checks, projection: Projection, points: Grid, seen: BoolArray) -> BoolArray:
+    """Return the points that are refused, and voice the doubts on them and on the rest."""
+    causes = [doubt.text for doubt in checks.doubts.values() if doubt and doubt.fatal]
+    causes += map(str, itertools.islice(projection.refusals.values(), 1))
+    masked = checks.masked.copy()
+    masked[list(projection.refusals)] = True
+    if not (seen & ~masked).any():
+        raise ResolutionError(f"Every point of the grid is refused. For one, {causes[0]}")
+    if masked.any():
+        is_exact = len(checks.doubts) == seen.sum() or not checks.masked.any()
+        rule = " A point that was not checked goes by the nearest one that was." * (not is_exact)
+        warn(
+            f"{masked.sum()} of the {len(points)} points are masked, and do not enter the p-value: "
+            f"{points.extent(masked)}.{rule} For one, {causes[0]}",
+            AccuracyWarning,
+        )
+    if text := checks.warning():
+        warn(text, AccuracyWarning)
+    return masked
+
+
+def _scaling(shape: Shape, points: Grid, significance: Array) -> dict[str, int]:
+    """Return the parameters that only scale the shape, with the place nearest to its own value."""
+    values, found = significance.reshape(points.sizes), {}
+    for place, (name, axis) in enumerate(points.axes.items()):
+        spread = np.fmax.reduce(values, place) - np.fmin.reduce(values, place)
+        is_compared = np.isfinite(values).sum(place).max() > 1 and np.ptp(axis) > 0
+        if is_compared and np.nanmax(spread) < _SAME * np.nanmax(values):
+            own = shape.parameters[name]
+            found[name] = int(np.argmin(np.abs(axis - float(own)))) if isinstance(own, Real) else 0
+    if found:
+        warn(
+            f"Every value of {' and '.join(found)} fits equally well, so none is a best fit: such "
+            "parameters only scale the shape, and f_NL makes up for that. To bound them at f_NL "
+            "= 1, see excluded(), the plot 'band', or Cobaya.",
+            AccuracyWarning,
+        )
+    return found
+
+
+def warn_of_scanned_values(shape: Any, names: Iterable[str]) -> None:
+    """Warn of a value in a shape's name, as in "collider(mu=2)", that the grid replaces."""
+    if isinstance(shape, str) and (both := split_values(shape)[1].keys() & set(names)):
+        warn(f"The grid replaces the value of {', '.join(sorted(both))} in {shape}.")
 
 
 def _checked_axes(shape: Shape, grid: Mapping[str, Any]) -> dict[str, Array]:
@@ -133,42 +192,17 @@ def _check_draws(draws: int, seed: int) -> None:
         raise InputError(f"seed must be an integer, zero or more, not {seed!r}.")
 
 
-def _doubts(
-    projector: Projector, points: list[Point], sizes: list[int], best: int
-) -> tuple[str, ...]:
-    """Check the best fit, the corners, and points spread through the grid."""
-    at_best = projector.doubt(points[best])
-    if at_best and at_best.fatal:
-        raise ResolutionError(f"At the best fit, {at_best.text}")
-    corners = itertools.product(*({0, size - 1} for size in sizes))
-    spread = np.random.default_rng(0).permutation(len(points))[:_CHECKED_POINTS]
-    checked = {best, *spread.tolist(), *(int(np.ravel_multi_index(c, sizes)) for c in corners)}
-    by_point = {i: doubt for i in sorted(checked) if (doubt := projector.doubt(points[i]))}
-    found = list(by_point.values())
-    if not found:
-        return ()
-    example = at_best or max(found, key=lambda doubt: doubt.fatal)
-    verdict = "The best fit is one" if at_best else "They enter the p-value, but not the best fit"
-    text = (
-        f"The data do not resolve {len(found)} of the {len(checked)} points that were checked. "
-        f"{verdict}: {example.text}"
-    )
-    if hopeless := [points[i] for i, doubt in by_point.items() if doubt.fatal]:
-        values = {name: [point[name] for point in hopeless] for name in hopeless[0]}
-        extents = ", ".join(f"{k} from {min(v):.4g} to {max(v):.4g}" for k, v in values.items())
-        text += f" Quote no f_NL for {extents}: {len(hopeless)} points there would be refused."
-    return (text,)
-
-
 def largest_significances(directions: Array, draws: int, seed: int) -> Array:
     """Return max |f_NL| / sigma over the grid for each of some Gaussian data sets.
 
     directions: unit rows, one a point, whose products are the correlations between the points.
     """
-    directions = _fewest_columns(directions).astype(np.float32)
+    if directions.size < _BLOCK:
+        directions = _fewest_columns(directions)
+    directions = directions.astype(np.float32, copy=False)
     generator = np.random.default_rng(seed)
     skies = generator.standard_normal((draws, directions.shape[1]), dtype=np.float32)
-    step = max(1, _BLOCK // len(directions))
+    step = max(32, _BLOCK // len(directions))
     blocks = (skies[start : start + step] @ directions.T for start in range(0, draws, step))
     return np.concatenate([np.abs(block, out=block).max(axis=1) for block in blocks])
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -102,7 +102,7 @@ def load_data(source: Any = DEFAULT_DATA, /, **options: Any) -> DataSet:
             f"{', '.join(idle)}: such options are for {owner}, and would do nothing for these "
             "data. Leave them out."
         )
-    return source
+    return cast(DataSet, source)
 
 
 def _read(path: Path, options: dict[str, Any]) -> DataSet | Measurement:

@@ -104,8 +104,11 @@ def _read(
                 f"The kinds are Cl and Dl, and the units {', '.join(UNITS)}."
             )
         spectra[field] = tables.at_every_multipole(ells, values * _factor(ells, *ways[0]))
+        if noise:  # a zero is padding, and a line drawn to it would be noise that is too low
+            spectra[field][tables.at_every_multipole(ells, 1.0 * (values == 0)) > 0] = 0
         spectra.conventions |= set(ways[0])
-        facts.append(f"{_WORDS[ways[0][0]]} in {ways[0][1]}{origin}")
+        padding = ", with zeros as padding" * bool(noise and values.any() and 0 in values[ells > 1])
+        facts.append(f"{_WORDS[ways[0][0]]} in {ways[0][1]}{origin}{padding}")
     if noise and len(places) == 2 and "TE" in columns.places:
         tt, ee, te = table.numbers([*places.values(), columns.places["TE"]]).T
         if np.any(te**2 > 0.01 * tt * ee):

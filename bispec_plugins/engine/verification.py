@@ -23,7 +23,7 @@ from bispec_plugins.numerics.triples import allowed
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.results.base import Result, Values
-from bispec_plugins.results.figures import Figure, as_label, draw_zero, new_figure, shown
+from bispec_plugins.results.figures import Canvas, Figure, as_label, draw_zero, shown
 from bispec_plugins.results.tables import Section, Table
 
 
@@ -65,12 +65,16 @@ class Verification(Result):
     def __bool__(self) -> bool:
         return self.ok
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of each difference, over the sum of the two errors."""
-        return shown(plot_verification(self))
+        return shown(plot_verification(self, ax=ax))
 
     def _values(self) -> dict[str, Any]:
         return super()._values() | {"rows": list(map(dataclasses.asdict, self.rows))}
+
+    def _data(self) -> Mapping[str, Any]:
+        names = [item.name for item in dataclasses.fields(CheckedTriple)]
+        return {name: [getattr(row, name) for row in self.rows] for name in (*names, "agrees")}
 
     def _sections(self) -> list[Section]:
         rows, (first, second) = self.rows, self.methods
@@ -198,10 +202,11 @@ def _choose(b: Bispectrum, count: int, offered: IntArray | None) -> IntArray:
     return np.unique(np.array(chosen), axis=0)
 
 
-def plot_verification(check: Verification) -> Figure:
+def plot_verification(check: Verification, *, ax: Any = None) -> Figure:
     """Return the difference of the two methods at each triple, over the sum of their errors."""
-    figure = new_figure(7, 1.6 + 0.3 * len(check.rows))
-    axes = figure.add_subplot(title=as_label(" less ".join(check.methods)))
+    canvas = Canvas(7, 1.6 + 0.3 * len(check.rows), ax)
+    axes = canvas.panel()
+    axes.set_title(as_label(" less ".join(check.methods)))
     axes.axvspan(-1, 1, color="0.92")
     draw_zero(axes.axvline)
     for place, row in enumerate(check.rows):
@@ -211,4 +216,4 @@ def plot_verification(check: Verification) -> Figure:
     axes.set_yticks(range(len(check.rows)), [f"{r.triple} {r.fields}" for r in check.rows])
     axes.set_ylim(len(check.rows) - 0.5, -0.5)
     axes.set_xlabel("difference / sum of the errors: they agree inside the band")
-    return figure
+    return canvas.figure

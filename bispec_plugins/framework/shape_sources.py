@@ -68,7 +68,7 @@ def _looks_like_a_file(text: str) -> bool:
     )
 
 
-def plot_shape(shape: Any) -> Figure:
+def plot_shape(shape: Any, *, ax: Any = None) -> Figure:
     """Return a figure of a shape on its triangle, for ns = 1."""
     model = resolve_shape(shape)
-    return shape_figure(model, model.label)
+    return shape_figure(model, model.label, ax)

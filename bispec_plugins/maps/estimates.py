@@ -16,7 +16,7 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.results.base import Result, Values
-from bispec_plugins.results.figures import Figure, draw_likelihoods, new_panels, shown
+from bispec_plugins.results.figures import FNL, Canvas, Figure, draw_likelihoods, shown
 from bispec_plugins.results.tables import Section
 
 
@@ -139,9 +139,9 @@ class Estimate(Amplitudes):
             return np.full(len(self.shapes), self.calibration_error)
         return self.calibration_errors
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of the likelihood of each amplitude, alone and jointly."""
-        return shown(plot_amplitudes(self))
+        return shown(plot_amplitudes(self, ax=ax))
 
     def _values(self) -> dict[str, Any]:
         own = {"lensing_subtracted": self.subtract_lensing, "calibration_errors": self._gain_errors}
@@ -171,15 +171,18 @@ def lensing_sentence(is_subtracted: bool) -> str:
     return f"The lensing bias is {'subtracted' if is_subtracted else 'left in'}."
 
 
-def plot_amplitudes(fit: Amplitudes) -> Figure:
-    """Return the likelihood of each shape's amplitude, alone and in the joint fit."""
+def plot_amplitudes(fit: Amplitudes, *, ax: Any = None) -> Figure:
+    """Return the likelihood of each amplitude, alone and jointly. One `ax` holds them alone."""
     fits, values = {"alone": (fit.fnl, fit.sigma)}, fit._values()
     if len(fit.shapes) > 1 and values["fnl_joint"] is not None:
         fits["joint"] = values["fnl_joint"], values["sigma_joint"]
-    figure, grid = new_panels(len(fit.shapes), 4.2, 3.3, (1, 0.5))
+    canvas, grid = Canvas.in_rows(len(fit.shapes), 4.2, 3.3, (1, 0.5), ax)
+    if ax is not None and np.size(ax) == 1:
+        draw_likelihoods(canvas.panel(), zip(fit.shapes, fit.fnl, fit.sigma), FNL)
+        return canvas.figure
     for i, shape in enumerate(fit.shapes):
-        axes = figure.add_subplot(grid[i])
+        axes = canvas.panel(grid[i])
         curves = [(kind, fnl[i], sigma[i]) for kind, (fnl, sigma) in fits.items()]
         draw_likelihoods(axes, curves, amplitude_label(shape))
         axes.set_title(textwrap.fill(shape, 40), parse_math=False)
-    return figure
+    return canvas.figure

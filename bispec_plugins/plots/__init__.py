@@ -7,7 +7,7 @@ from bispec_plugins.analysis.forecasts.parameters import plot_ellipses
 from bispec_plugins.bispectrum.figures import KINDS, plot
 from bispec_plugins.constraints.figures import plot_constraint, plot_orthogonal
 from bispec_plugins.constraints.result import plot_likelihoods
-from bispec_plugins.constraints.scan_result import plot_scan
+from bispec_plugins.constraints.scan_figures import plot_scan
 from bispec_plugins.engine.verification import plot_verification
 from bispec_plugins.framework.shape_sources import plot_shape
 from bispec_plugins.maps.estimates import plot_amplitudes

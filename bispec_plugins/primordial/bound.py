@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError, ShapeError
+from bispec_plugins.errors import AsymmetryError, InputError, ShapeError
 from bispec_plugins.files.identity import identity, program
 from bispec_plugins.primordial.calling import Caller, signature, spelled
 from bispec_plugins.primordial.power import Power
@@ -139,7 +139,7 @@ class BoundShape:
             differs = np.abs(other - values) > tolerance
             if differs.any():
                 at = int(differs.argmax())
-                raise ShapeError(
+                raise AsymmetryError(
                     f"The shape {self.shape.name!r} is not symmetric: S = {values[at]:.7g} at "
                     f"{spelled(k[:, at])}, but {other[at]:.7g} at {spelled(reordered[:, at])}. "
                     "To average it over the six orders of its arguments, pass symmetrise=True to "

@@ -12,6 +12,9 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import BispecError, ShapeError
 
+_ROUNDING = 1e-12
+"""An imaginary part below this share is what rounding leaves of conjugate terms."""
+
 _ONE_AT_A_TIME = threading.RLock()
 """Users' functions need not be thread-safe."""
 
@@ -29,7 +32,7 @@ class Caller:
         with _ONE_AT_A_TIME, np.errstate(all="ignore"):
             values = self._evaluate(points)
         finite = np.isfinite(values)
-        bad = ~finite | (np.imag(values) != 0)
+        bad = ~finite | (abs(np.imag(values)) > _ROUNDING * abs(values))
         if bad.any():
             at = int(bad.argmax())
             fault = "is complex" if finite[at] else "is not finite (NaN or infinite)"

@@ -7,7 +7,7 @@ import numpy as np
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.primordial.triangles import TYPICAL_K, triangle_grid
-from bispec_plugins.results.figures import COLOURS, Figure, as_label, new_figure
+from bispec_plugins.results.figures import COLOURS, Canvas, Figure, as_label
 
 
 def draw_shape(axes: Any, values: Array, label: str) -> None:
@@ -49,8 +49,8 @@ def outline_triangle(axes: Any, symbol: str) -> None:
     axes.set_axis_off()
 
 
-def shape_figure(shape: Callable[..., Array], label: str) -> Figure:
+def shape_figure(shape: Callable[..., Array], label: str, ax: Any = None) -> Figure:
     """Return a figure of S on the triangles of one perimeter."""
-    figure = new_figure(6, 4.5)
-    draw_shape(figure.add_subplot(), shape(*TYPICAL_K / 2 * triangle_grid()), label)
-    return figure
+    canvas = Canvas(6, 4.5, ax)
+    draw_shape(canvas.panel(), shape(*TYPICAL_K / 2 * triangle_grid()), label)
+    return canvas.figure

@@ -151,9 +151,9 @@ class Shape(Noted, Shown):
         )
         return f"{self.name}({values})" if values else self.name
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of S on the triangles of one perimeter, for ns = 1."""
-        return shown(shape_figure(self, self.label))
+        return shown(shape_figure(self, self.label, ax))
 
     def _sections(self) -> list[Section]:
         """S itself is not among them, because it may be costly to evaluate."""

@@ -86,10 +86,16 @@ def table_family(
         _, counts = np.unique(columns.others[key], return_counts=True)
         return bool(counts.min() >= MIN_TRIANGLES and len(counts) <= _MOST_MEMBERS)
 
+    def follows(own: str, key: str) -> bool:
+        pairs = set(zip(columns.others[own].tolist(), columns.others[key].tolist()))
+        return len(pairs) == len(set(columns.others[key].tolist()))
+
     for key in settings:
         if key in columns.others:
-            tables = list(filter(sorts_into_tables, columns.others))
-            if tables != [key] or columns.others[key].dtype.kind != "f":
+            tables = [
+                own for own in columns.others if sorts_into_tables(own) and not follows(own, key)
+            ]
+            if tables or not sorts_into_tables(key) or columns.others[key].dtype.kind != "f":
                 columns = columns.where_equal(key, settings[key])
     if not columns.others:
         return TableFamily({0: fit(columns)})
@@ -97,7 +103,7 @@ def table_family(
     with contextlib.suppress(InputError):
         pooled = fit(columns)
         scatter = pooled.scatter
-    for key in filter(sorts_into_tables, columns.others):
+    for key in sorted(filter(sorts_into_tables, columns.others), key=lambda k: k not in settings):
         is_keyword = key.isidentifier()
         if (
             is_keyword

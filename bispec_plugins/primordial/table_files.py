@@ -91,6 +91,7 @@ def read_shape_columns(
         unplaced = set(range(table.width)) - set(places.values())
         further = {i: _cells(table, i, columns) for i in sorted(unplaced)}
         where, numbers = f"{what}, line", table.lines
+        cells = [str(own[0]) for own in further.values() if len(own)]
     else:
         names, arrays = _named_arrays(
             load_numpy(source, MAX_MEGABYTES) if is_path else source, what
@@ -98,6 +99,7 @@ def read_shape_columns(
         header = table_of_columns(what, [np.zeros(1)] * len(arrays), names)
         columns = Columns.of(header, _role_of, chosen)
         places = _layout(columns)
+        cells = [str(own.flat[0]) for own in arrays if own.dtype.kind in "SUO" and own.size]
         data, further = _flattened(arrays, places, what)
         named, where, numbers = dict(zip(places, data)), f"{what}, row", np.arange(data.shape[1])
     further = {i: own for i, own in further.items() if len(set(own[own == own].tolist())) > 1}
@@ -110,7 +112,11 @@ def read_shape_columns(
         raise columns.doubt(
             "the scale, which B_zeta needs: the sum of the sides, or P1 to P3", "kt=1"
         )
-    open_ = {_keyword(columns, i): i for i in further if _may_matter(columns, i)}
+    open_ = {
+        _keyword(columns, i): i
+        for i, own in further.items()
+        if _may_matter(columns, i) or _tells_apart(k, own)
+    }
     others = {name: further[i] for name, i in open_.items()}
     quantity = next((role for role in "SB" if role in named), None)
     values, facts = named[quantity or "the value"], [columns.facts(places | open_)]
@@ -121,7 +127,7 @@ def read_shape_columns(
             values = 5 / 18 * values / np.prod([named[p] ** (2 / 3) for p in _POWERS], axis=0)
         quantity = "t"
     if scale:
-        factor = _to_inverse_mpc(columns, places[scale], units, h)
+        factor = _to_inverse_mpc(columns, places[scale], units, h, cells)
         if factor != 1 and quantity is None:
             raise columns.doubt("whether it holds S or B_zeta, whose unit has h too", "S=4")
         k, values = k * factor, values / factor ** (6 * (quantity == "B"))
@@ -150,9 +156,19 @@ def _may_matter(columns: Columns, place: int) -> bool:
     return not is_idle and place not in columns.places.values()
 
 
+def _tells_apart(k: Array, column: Any) -> bool:
+    """Whether a column's few values set apart rows of the same triangle, whatever its name."""
+    values, labels = np.unique(column, return_inverse=True)
+    if len(values) > len(column) / 20:
+        return False
+    triangles, rows = (len(np.unique(own, axis=1).T) for own in (k, np.vstack([k, labels])))
+    return rows > 1.5 * triangles
+
+
 def _keyword(columns: Columns, place: int) -> str:
     name = re.sub(r"\W+", "_", columns.name(place).partition("[")[0]).strip("_")
-    return name + "_" * (keyword.iskeyword(name) or name == "power") or f"column{place + 1}"
+    is_taken = keyword.iskeyword(name) or name.lower() in (*map(str.lower, ROLES), "power", "h")
+    return name + "_" * is_taken or f"column{place + 1}"
 
 
 def _scale_role(columns: Columns, varying: Mapping[int, Any]) -> str | None:
@@ -226,8 +242,10 @@ def _sides(named: Mapping[str, Array]) -> Array:
     return np.asarray(2 * sides / np.abs(sides).sum(axis=0))
 
 
-def _to_inverse_mpc(columns: Columns, place: int, units: str | None, h: float | None) -> float:
-    """Return the factor on k. The column's own unit wins, and a comment only raises a doubt."""
+def _to_inverse_mpc(
+    columns: Columns, place: int, units: str | None, h: float | None, cells: list[str]
+) -> float:
+    """Return the factor on k. The column's own unit wins. A comment or cell raises a doubt."""
     path, name = columns.table.path, columns.name(place)
     unit = choice(units, ("1/Mpc", "h/Mpc"), "units") or ("h/Mpc" if h else None)
     if bracket := re.search(r"[\[(](.+)[\])]", name):
@@ -236,7 +254,7 @@ def _to_inverse_mpc(columns: Columns, place: int, units: str | None, h: float | 
         if own is None or unit not in (None, own):
             raise InputError(f"{path} names a column {name}, which is not in {unit or '1/Mpc'}.")
         unit = own
-    remarks = without_latex(columns.remarks)
+    remarks = without_latex(" ".join([columns.remarks, *cells]))
     if not unit and (length := _OTHER_LENGTH.search(remarks)):
         raise InputError(
             f"{path} mentions {length[0]}. Convert k to 1/Mpc, unless it is in that already. "

@@ -8,15 +8,15 @@ import contextlib
 import json
 import math
 import textwrap
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
-from bispec_plugins.errors import InputError
+from bispec_plugins.errors import InputError, require
 from bispec_plugins.files.atomic import PathLike, write_text
 from bispec_plugins.notes import Noted, distinct
 from bispec_plugins.results.figures import Figure
-from bispec_plugins.results.tables import Shown, Table
+from bispec_plugins.results.tables import Facts, Section, Shown, Table
 
 PAPER = "Fergusson & Shellard 2007, arXiv:astro-ph/0612713"
 _BRIEF = 90
@@ -63,19 +63,36 @@ class Result(Noted, Shown):
         text = self.to_latex() if is_latex else json.dumps(self.as_dict(), indent=1)
         write_text(path, text, overwrite=overwrite)
 
-    def plot(self) -> Figure:
-        """Return its figure."""
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Return its figure. `ax` gives axes to draw on: one, or a list with one for each panel."""
         raise NotImplementedError
+
+    def to_pandas(self) -> Any:
+        """Return the main table as a DataFrame, with the notes and the rest in its `attrs`."""
+        (corner, labels), *columns = self._data().items()
+        frame = require("pandas", extra="pandas").DataFrame({corner: labels, **dict(columns)})
+        frame = frame.set_index(corner) if all(isinstance(x, str) for x in labels) else frame
+        frame.attrs.update(self.record)
+        return frame
 
     def to_latex(self) -> str:
         """Return the tables for a paper. The notes and the rest follow them as comments."""
-        parts = [part for part in (*self._sections(), *self._footer()) if part]
+        parts = [part for part in (*self._for_paper(), *self._footer()) if part]
         tables = [part.latex() for part in parts if not isinstance(part, str)]
         lines = [line for part in parts if isinstance(part, str) for line in part.splitlines()]
         return "\n\n".join(tables) + "".join(f"\n% {line}" for line in lines) + "\n"
 
     def __str__(self) -> str:
         return Shown.__repr__(self)
+
+    def _for_paper(self) -> Sequence[Section]:
+        return self._sections()
+
+    def _data(self) -> Mapping[str, Any]:
+        """Return the columns of the main table, by the names of their attributes."""
+        table = next(part for part in self._sections() if isinstance(part, Table | Facts))
+        names = {title: name for name, title in self.columns.items() if title}
+        return {names.get(title, title): values for title, values in table.data.items()}
 
     def _remarks(self) -> Iterable[str | None]:
         """Return the notes that follow from the numbers themselves."""

@@ -17,13 +17,18 @@ class Table:
     """Labelled rows under titled columns. A column of None is dashes, and numbers get 4 digits."""
 
     def __init__(
-        self, corner: str, labels: Iterable[Any], columns: Iterable[tuple[str, Any]]
+        self,
+        corner: str,
+        labels: Iterable[Any],
+        columns: Iterable[tuple[str, Any]],
+        symbols: Mapping[str, str] | None = None,
     ) -> None:
-        names = [str(label) for label in labels]
-        texts = [[corner, *names]]
-        for title, values in columns:
-            texts.append([title, *(["-"] * len(names) if values is None else map(_cell, values))])
-        self._columns = texts
+        names, columns = [str(label) for label in labels], list(columns)
+        self.data, self._symbols = {corner: names, **dict(columns)}, symbols or {}
+        self._columns = [[corner, *names]] + [
+            [title, *(["-"] * len(names) if values is None else map(_cell, values))]
+            for title, values in columns
+        ]
 
     def __str__(self) -> str:
         widths = [max(map(len, column)) for column in self._columns]
@@ -38,7 +43,10 @@ class Table:
         return f"<table><thead>{_row(head, 'th')}</thead><tbody>{rows}</tbody></table>"
 
     def latex(self) -> str:
-        head, *body = map(_latex_row, zip(*self._columns))
+        titles, *rows = zip(*self._columns)
+        words = [re.sub(r"\bsigma\b", r"$\\sigma$", _latex(title)) for title in titles]
+        head = " & ".join(map(self._symbols.get, titles, words)) + r" \\"
+        body = map(_latex_row, rows)
         return _tabular("l" + "r" * (len(self._columns) - 1), [head, r"\hline", *body])
 
 
@@ -47,6 +55,7 @@ class Facts:
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._values = {name: _cell(value) for name, value in values.items()}
+        self.data = {"name": list(values), "value": list(values.values())}
 
     def __str__(self) -> str:
         width = 1 + max(map(len, self._values))
@@ -92,7 +101,7 @@ def as_text(sections: Iterable[Section]) -> str:
 
 
 def _cell(value: Any) -> str:
-    return str(value) if isinstance(value, str | int) else f"{value:.4g}"
+    return str(value) if isinstance(value, str | int) else f"{value:.4g}".replace("nan", "-")
 
 
 def _row(texts: Sequence[str], tag: str, style: str = "") -> str:
@@ -100,13 +109,15 @@ def _row(texts: Sequence[str], tag: str, style: str = "") -> str:
     return f"<tr><th{_LEFT}>{escape(texts[0])}</th>{cells}</tr>"
 
 
-def _latex_row(texts: Sequence[str]) -> str:
-    def cell(text: str) -> str:
-        if number := re.fullmatch(r"(-?[\d.]+)(?:e([+-]\d+))?", text):
-            return rf"${number[1]}\times10^{{{int(number[2])}}}$" if number[2] else f"${text}$"
-        return text.translate(_LATEX).replace("f\\_NL", r"$f_\mathrm{NL}$")
+def _latex(text: str) -> str:
+    if number := re.fullmatch(r"(-?[\d.]+)(?:e([+-]\d+))?", text):
+        return rf"${number[1]}\times10^{{{int(number[2])}}}$" if number[2] else f"${text}$"
+    escaped = text.translate(_LATEX).replace(" +- ", r" $\pm$ ")
+    return escaped.replace("f\\_NL", r"$f_\mathrm{NL}$")
 
-    return " & ".join(map(cell, texts)) + r" \\"
+
+def _latex_row(texts: Sequence[str]) -> str:
+    return " & ".join(map(_latex, texts)) + r" \\"
 
 
 def _tabular(columns: str, rows: Iterable[str]) -> str:

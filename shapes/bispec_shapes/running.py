@@ -11,6 +11,8 @@ from bispec_shapes.templates import equilateral
 
 _RANGES = {"n_ng": (-2, 2), "pivot": (1e-5, 10)}
 
+_SYMBOLS = {"n_ng": r"n_\mathrm{NG}", "pivot": "k_*"}
+
 
 def _running_local(lone_share: float, description: str) -> Shape:
     """Return a local shape, in which the side with no spectrum has this share of the running."""
@@ -32,7 +34,7 @@ def _running_local(lone_share: float, description: str) -> Shape:
         return legs(k, power, n_ng, pivot), core
 
     function.__doc__ = description
-    return Shape(function, ranges=_RANGES, terms=terms)
+    return Shape(function, ranges=_RANGES, symbols=_SYMBOLS, terms=terms)
 
 
 def _equilateral(
@@ -55,4 +57,6 @@ local_one_field = _running_local(
 local_two_fields = _running_local(
     0, "The local shape, with (k1 k2 / pivot^2)^(n_ng / 2) on that term (the same source)."
 )
-geometric_equilateral = Shape(_equilateral, ranges=_RANGES, terms=_equilateral_terms)
+geometric_equilateral = Shape(
+    _equilateral, ranges=_RANGES, symbols=_SYMBOLS, terms=_equilateral_terms
+)

@@ -54,5 +54,7 @@ def _symmetric_polynomials(k1: Array, k2: Array, k3: Array) -> tuple[Array, Arra
     return k1 + k2 + k3, k1 * k2 + k2 * k3 + k3 * k1, k1 * k2 * k3
 
 
-single_field_inflation = Shape(_single_field_inflation, ranges={"c_s": (1e-4, 1)})
-dbi_inflation = Shape(_dbi_inflation, ranges={"c_s": (1e-4, 1)})
+single_field_inflation = Shape(
+    _single_field_inflation, ranges={"c_s": (1e-4, 1)}, symbols={"c_s": "c_s", "c_3": r"\tilde c_3"}
+)
+dbi_inflation = Shape(_dbi_inflation, ranges={"c_s": (1e-4, 1)}, symbols={"c_s": "c_s"})

@@ -163,3 +163,17 @@ def test_plots_of_sigma_give_units_and_do_not_overprint(first):
     boxes = [label.get_window_extent() for label in labels if label.get_text()]
     assert len(boxes) > 1
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_a_channel_without_noise_beside_others_measures_nothing():
+    with pytest.warns(bp.BispecWarning, match="Channel 1 has noise_e = 0"):
+        both = bp.Experiment(channels=[bp.Channel(5, 30, 0), bp.Channel(5, 30, 50)])
+    alone = bp.Experiment(5, noise_e=50, noise_t=1)
+    np.testing.assert_allclose(both.sky_noise(50, "E"), alone.sky_noise(50, "E"))
+
+
+def test_sparse_noise_is_not_drawn_down_to_its_padding():
+    rows = "".join(f"{ell} {1e-3 * (20 < ell < 80)}\n" for ell in range(0, 101, 10))
+    Path("noise.txt").write_text("# l N_l_TT[uK^2]\n" + rows)
+    with pytest.warns(bp.BispecWarning, match="only l = 30 to 70"):
+        assert bp.forecast("point-sources", 100, experiment=bp.Experiment(noise="noise.txt"))

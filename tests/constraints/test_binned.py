@@ -138,7 +138,7 @@ def test_the_orthogonal_part_has_the_joint_constraint_and_no_correlation():
         ("lensing", {}, "no primordial shape"),
         (lambda a, b, c: a / b, {}, "not symmetric"),
         (lambda a, b, c: 0.0, {}, "zero in every bin"),
-        ("local", {"subtract_lensing": False}, "for a measurement"),
+        ("local", {"rtol": 0.1}, "for a measurement"),
         ("local", {"data": "planck"}, "no file planck.*planck-pr4"),
         ("local", {"data": 3}, "data must be"),
     ],

@@ -3,9 +3,12 @@
 import functools
 import hashlib
 import http.server
+import os
+import shutil
 import threading
 
 import pytest
+from helpers import DATA
 
 import bispec_plugins as bp
 from bispec_plugins.constraints import download
@@ -70,3 +73,13 @@ def test_a_login_page_is_called_that(requests, release):
     release.write_text("<html>Please sign in</html>")
     with pytest.raises(bp.InputError, match="login page"):
         bp.constrain("local")
+
+
+@pytest.mark.filterwarnings("ignore:.*published fits")
+def test_the_modes_are_fetched_once(requests, release, monkeypatch):
+    shutil.copy(DATA / "cmb_best_made_up.hdf5", release.with_name("modes.hdf5"))
+    address = os.environ[download.VARIABLE].replace("release.npz", "modes.hdf5")
+    monkeypatch.setenv(download.MODES_VARIABLE, address)
+    assert bp.constrain("local", "cmb-best").fnl == bp.constrain("local", "modes.hdf5").fnl
+    assert bp.constrain("local", "cmb-best").sigma > 0
+    assert len(requests) == 1

@@ -39,8 +39,10 @@ def test_a_scan_names_the_points_that_would_be_refused():
         return gentle(k1, k2, k3) * np.cos(omega * (k1 + k2 + k3))
 
     data = write_release("signal.npz", data=3000 * bp.load_data().template(bp.shape(gentle)))
-    with pytest.warns(bp.AccuracyWarning, match="Quote no f_NL for omega from 500 to 900"):
-        bp.scan(family, {"omega": [0, 500, 900]}, data)
+    with pytest.warns(bp.AccuracyWarning, match="masked.*omega from 500 to 900"):
+        found = bp.scan(family, {"omega": [0, 500, 900]}, data)
+    assert np.isnan(found.fnl).tolist() == [False, True, True]
+    assert found.p_value == pytest.approx(found.local_p_value)
 
 
 @pytest.mark.parametrize("change", ["reversed", "rescaled", "negated"])

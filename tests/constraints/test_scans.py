@@ -6,7 +6,7 @@ import scipy
 from releases import X, Y, covariance, noise, write_release
 
 import bispec_plugins as bp
-from bispec_plugins.constraints import scans
+from bispec_plugins.constraints import scan_checks, scans
 from bispec_plugins.constraints.binned import BinnedShape
 
 GRID = {"phase": np.linspace(0, np.pi, 6, endpoint=False), "mu": np.linspace(1, 5, 9)}
@@ -30,7 +30,7 @@ def test_a_scan_finds_a_signal_and_agrees_with_single_fits():
 
 
 def test_the_p_value_is_uniform_on_gaussian_data(monkeypatch):
-    monkeypatch.setattr(scans, "_doubts", lambda *_, **__: ())  # the same for every sky, and slow
+    monkeypatch.setattr(scan_checks, "_FIRST", 0)  # the same for every sky, and slow
     factor, cov = np.linalg.cholesky(covariance()), covariance()
     skies = np.random.default_rng(0).standard_normal((120, len(X))) @ factor.T
     found = [
@@ -47,7 +47,7 @@ def test_a_free_phase_has_the_p_value_of_two_degrees_of_freedom():
 
 
 def test_a_function_that_is_wrong_on_arrays_or_zero_at_a_point(monkeypatch):
-    monkeypatch.setattr(scans, "_CHECKED_POINTS", 0)  # they are slow, one triangle at a time
+    monkeypatch.setattr(scan_checks, "_FIRST", 0)  # they are slow, one triangle at a time
 
     def shape(a, b, c, *, height, kink=0.0):
         smooth = 27 * a * b * c / (a + b + c) ** 3
@@ -62,8 +62,14 @@ def test_a_function_that_is_wrong_on_arrays_or_zero_at_a_point(monkeypatch):
 
 def test_points_that_the_bins_do_not_resolve():
     signal = 3000 * bp.load_data().template(bp.shape("collider")) + noise(1)
-    with pytest.warns(bp.AccuracyWarning, match="do not resolve.*not the best fit.*between the"):
-        bp.scan("collider", {"mu": np.linspace(1, 40, 400)}, write_release("s.npz", data=signal))
+    data, mu = write_release("s.npz", data=signal), np.linspace(1, 40, 1000)
+    with pytest.warns(bp.AccuracyWarning) as given:
+        found = bp.scan("collider", {"mu": mu}, data)
+        edge = np.isnan(found.fnl).argmax()
+        assert bp.constrain(bp.shape("collider", mu=mu[edge - 1]), data).sigma > 0
+    assert "masked" in str(given[0].message) and "not the best fit" in str(given[1].message)
+    with pytest.raises(bp.ResolutionError):
+        bp.constrain(bp.shape("collider", mu=mu[edge]), data)
     with pytest.raises(bp.ResolutionError, match="runs with scale"):
         bp.scan("feature", {"omega": [100, 200]})
 
@@ -88,9 +94,9 @@ def test_bad_input(grid, options, message):
 
 
 def test_a_point_that_fails_is_named():
-    with pytest.raises(bp.ShapeError, match=r"n=-1.*not finite"):
+    with pytest.warns(bp.AccuracyWarning, match=r"n=-1.*not finite"):
         bp.scan(
-            lambda a, b, c, n=1: a * b * c / (a + b + c) ** 3 * np.sqrt(n),
+            lambda a, b, c, n=1: a * b * c / (a + b + c) ** 3 * np.sqrt(n) + 1,
             {"n": [*range(1, 99), -1]},
         )
 

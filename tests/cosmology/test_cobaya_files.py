@@ -161,3 +161,9 @@ def test_inspect_tells_each_fate_and_which_code_would_refuse():
     text = "\n".join(describe(str(FILES / "dropped.yaml")))
     assert "as derived: twice" in text and "as dropped: nrun" in text
     assert "provider camb refuses" in "\n".join(describe(str(FILES / "decay.yaml")))
+
+
+def test_a_dropped_source_without_its_formula_sets_nothing():
+    Path("run.yaml").write_text("theory: {camb: }\nparams: {H0: 67, logA: {value: 2, drop: true}}")
+    assert bp.resolve_cosmology("run.yaml").As == bp.resolve_cosmology().As
+    assert bp.resolve_cosmology("run.yaml", logA=3).As == pytest.approx(1e-10 * np.exp(3))

@@ -109,3 +109,29 @@ def test_a_bad_cell_does_not_hide_the_perimeter(cell):
     Path("t.csv").write_text("\n".join([header, cell + first[first.index(",") :], *rest]))
     with pytest.raises(bp.InputError, match="line 2"):
         bp.shape("t.csv")
+
+
+def family_rows(name):
+    sides = np.random.default_rng(0).uniform(0.5, 1, (2, 400))
+    k = np.tile(np.vstack([sides, np.ones(400)]) * np.geomspace(0.01, 0.1, 400), 4)
+    mu = np.repeat([0.0, 1, 2, 3], 400)
+    return dict(zip(("k1", "k2", "k3"), k), S=(1 + mu) * 27 * k.prod(0) / k.sum(0) ** 3) | {
+        name: mu
+    }
+
+
+@pytest.mark.parametrize(("name", "parameter"), [("alpha", "alpha_"), ("sigma", "sigma")])
+def test_a_parameter_with_the_name_of_an_idle_column(name, parameter):
+    shape = bp.tabulated_shape(family_rows(name), **{parameter: 2})
+    assert shape(0.03, 0.03, 0.04) == pytest.approx(3 * 0.972, rel=0.01)
+
+
+def test_a_column_that_follows_the_parameter():
+    rows = family_rows("mu")
+    shape = bp.tabulated_shape(rows | {"mass": rows["mu"] ** 2}, mu=1.5)
+    assert shape(0.03, 0.03, 0.04) == pytest.approx(2.5 * 0.972, rel=0.01)
+
+
+def test_a_unit_in_a_cell_counts():
+    with pytest.raises(bp.InputError, match="h/Mpc"):
+        bp.tabulated_shape(family_rows("mu") | {"k_unit": "h/Mpc"})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.errors import InputError, unknown_name, warn
 
 ARCMIN = np.pi / 10800
 
@@ -62,7 +62,19 @@ def channels_of(given: Any) -> tuple[Channel, ...]:
     for key in [key for item in given if isinstance(item, Mapping) for key in item]:
         if key not in known:
             raise unknown_name("setting of a channel:", key, known)
-    return tuple(item if isinstance(item, Channel) else Channel(**item) for item in given)
+    channels = [item if isinstance(item, Channel) else Channel(**item) for item in given]
+    for name in ("noise_t", "noise_e"):
+        levels = [getattr(channel, name) for channel in channels]
+        if 0 in levels and any(levels):
+            warn(
+                f"Channel {levels.index(0) + 1} has {name} = 0 beside channels that have noise, so "
+                f"it is taken not to measure that field. Leave {name} out to say so."
+            )
+            each: list[Any] = [
+                vars(c) | {name: level or None} for c, level in zip(channels, levels)
+            ]
+            channels = [Channel(**c) for c in each if {c["noise_t"], c["noise_e"]} != {None}]
+    return tuple(channels)
 
 
 def check_amount(name: str, value: Any) -> None:

@@ -47,7 +47,7 @@ class Survey:
         warn_of_unseen_fields(experiments, lmax, fields)
         useful = _contributing(experiments, top, fields)
         for experiment in useful:
-            experiment.warn_of_missing_noise(top, fields)
+            experiment.warn_of_missing_noise(lmax, fields)
         if any(e.channels and (e.fwhm_arcmin or e.beam is not None) for e in useful):
             warn(
                 "Channels have their own beams. The experiment's beam is that of their combined "

@@ -34,7 +34,7 @@ from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.notes import noted
 from bispec_plugins.results.base import Result, Values
-from bispec_plugins.results.figures import COLOURS, Figure, as_label, new_figure, shown
+from bispec_plugins.results.figures import COLOURS, Canvas, Figure, as_label, shown
 from bispec_plugins.results.tables import Section, Table
 
 NOTABLE_EXCESS = 0.1
@@ -107,9 +107,9 @@ class Forecast(Result):
         check_distinct(self.fisher, self.shapes)
         return np.asarray(self.sigma * np.sqrt(np.diag(np.linalg.inv(self.correlation))))
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of sigma against lmax, and of the correlations."""
-        return shown(plot_forecast(self))
+        return shown(plot_forecast(self, ax=ax))
 
     def _sections(self) -> list[Section]:
         some = np.unique(np.linspace(0, len(self.lmax_values) - 1, 6).round().astype(int))
@@ -210,10 +210,11 @@ def _forecast(
     return Forecast(names, fisher, lensing_bias, tops, sigma_by_lmax, inputs, excess)
 
 
-def plot_forecast(forecast: Forecast) -> Figure:
+def plot_forecast(forecast: Forecast, *, ax: Any = None) -> Figure:
     """Return a figure of sigma(f_NL) against lmax, beside the correlations between the shapes."""
-    figure = new_figure(11, 4.4)
-    curves, matrix = figure.subplots(1, 2, width_ratios=(1.3, 1))
+    canvas = Canvas(11, 4.4, ax)
+    grid = canvas.grid(1, 2, width_ratios=(1.3, 1))
+    curves, matrix = canvas.panel(grid[0]), canvas.panel(grid[1], optional=True)
     errors = [amplitude_label(name, error=True) for name in forecast.shapes]
     is_mixed = len(set(errors)) > 1
     for name, error, sigma in zip(forecast.shapes, errors, forecast.sigma_by_lmax.T):
@@ -234,7 +235,7 @@ def plot_forecast(forecast: Forecast) -> Figure:
     matrix.set_xticks(places, names, rotation=30, ha="right")
     matrix.set_yticks(places, names)
     matrix.set_title("correlation")
-    return figure
+    return canvas.figure
 
 
 def draw_sigma(axes: Any, lmax: IntArray, sigma: Array, label: str) -> None:

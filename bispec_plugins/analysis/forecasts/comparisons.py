@@ -19,7 +19,7 @@ from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.notes import distinct, noted
 from bispec_plugins.results.base import Result
-from bispec_plugins.results.figures import Figure, as_label, new_panels, shown
+from bispec_plugins.results.figures import Canvas, Figure, as_label, shown
 from bispec_plugins.results.tables import Section, Table
 
 
@@ -45,9 +45,9 @@ class Comparison(dict[str, Forecast], Result):
         more = list(notes), list(citations)
         return type(self)({name: f.with_notes(*more) for name, f in self.items()})
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of sigma against lmax, with a curve for each experiment."""
-        return shown(plot_comparison(self))
+        return shown(plot_comparison(self, ax=ax))
 
     def _values(self) -> dict[str, Any]:
         return {"forecasts": {name: forecast.as_dict() for name, forecast in self.items()}}
@@ -98,15 +98,15 @@ def _label(source: Any, place: int) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else f"experiment {place}"
 
 
-def plot_comparison(comparison: Comparison) -> Figure:
+def plot_comparison(comparison: Comparison, *, ax: Any = None) -> Figure:
     """Return sigma against lmax, with a panel for each shape and a curve for each experiment."""
     first = next(iter(comparison.values()))
-    figure, grid = new_panels(len(first.shapes), 3.6, 3.8, (2.5, 0))
+    canvas, grid = Canvas.in_rows(len(first.shapes), 3.6, 3.8, (2.5, 0), ax)
     for place, shape in enumerate(first.shapes):
-        axes = figure.add_subplot(grid[place])
+        axes = canvas.panel(grid[place])
         for name, forecast in comparison.items():
             draw_sigma(axes, forecast.lmax_values, forecast.sigma_by_lmax[:, place], as_label(name))
         axes.set_ylabel(amplitude_label(shape, error=True))
         axes.set_title(f"{shape}, {first.inputs['fields']}", parse_math=False)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
-    return figure
+    canvas.legend(axes, loc="outside right center")
+    return canvas.figure

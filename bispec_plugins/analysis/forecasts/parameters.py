@@ -20,14 +20,14 @@ from bispec_plugins.analysis.theory import (
     units_note,
 )
 from bispec_plugins.arrays import Array
-from bispec_plugins.errors import InputError, unknown_name
+from bispec_plugins.errors import InputError, one_of_each_kind, unknown_name
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.notes import noted
 from bispec_plugins.primordial.shape import Shape, linear_combination
 from bispec_plugins.primordial.triangles import sample_triangles
 from bispec_plugins.results.base import Result, Values
-from bispec_plugins.results.figures import Figure, as_label, new_figure, shown
+from bispec_plugins.results.figures import Canvas, Figure, as_label, shown, symbol
 from bispec_plugins.results.tables import Section, Table
 
 CLEAR_DETECTION = 5
@@ -54,7 +54,7 @@ class ParameterForecast(Result):
     inputs: Mapping[str, Any]
     lensing_note: str | None = None
     """As that of a `Forecast`."""
-
+    symbols: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
 
     kind = "parameter forecast"
@@ -97,9 +97,9 @@ class ParameterForecast(Result):
             "fits may scatter far more widely than these errors say."
         )
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of the 68% and 95% ellipses of each pair of parameters."""
-        return shown(plot_ellipses(self))
+        return shown(plot_ellipses(self, ax=ax))
 
     def _remarks(self) -> list[str | None]:
         return [self.note, self.lensing_note]
@@ -148,7 +148,8 @@ def forecast_parameters(
     templates = [model, *(derivative(model, name) for name in varied), *others]
     names = ["fnl", *varied, *other_names]
     methods = Methods.of(provider, integrator, backend, rtol, progress)
-    (amplitudes,) = forecast_each([survey], templates, names, cosmology, spectra, methods)
+    with one_of_each_kind():
+        (amplitudes,) = forecast_each([survey], templates, names, cosmology, spectra, methods)
     check_distinct(amplitudes.fisher, names, "parameters")
     factors = np.array([1, *[fnl] * len(varied), *[1] * len(others)], dtype=float)
     values = [fnl, *(model.parameters[name] for name in varied), *(t == LENSING for t in others)]
@@ -159,6 +160,7 @@ def forecast_parameters(
         amplitudes.fisher * np.outer(factors, factors),
         amplitudes.inputs,
         amplitudes.lensing_note,
+        symbols=model.symbols,
     )
 
 
@@ -204,27 +206,27 @@ def _linear_step(shape: Shape, name: str, step: float) -> float:
     raise InputError(f"{shape.label} jumps with {name}, so it has no derivative by it.")
 
 
-def plot_ellipses(forecast: ParameterForecast) -> Figure:
+def plot_ellipses(forecast: ParameterForecast, *, ax: Any = None) -> Figure:
     """Return the 68% and 95% ellipses of each pair of parameters, marginalised over the others."""
     count = len(forecast.names) - 1
-    figure = new_figure(2.6 * count + 2, 2.4 * count + 1.6)
+    labels = [_parameter(name, forecast.symbols) for name in forecast.names]
+    canvas = Canvas(2.6 * count + 2, 2.4 * count + 1.6, ax)
     for row in range(1, count + 1):
         for column in range(row):
-            axes = figure.add_subplot(count, count, (row - 1) * count + column + 1)
+            axes = canvas.panel(count, count, (row - 1) * count + column + 1)
             pair = [column, row]
             _draw_ellipses(axes, forecast.fiducial[pair], forecast.covariance[np.ix_(pair, pair)])
-            axes.set(
-                xlabel=_parameter(forecast.names[column]), ylabel=_parameter(forecast.names[row])
-            )
-            axes.label_outer()
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
-    figure.suptitle(forecast.shape, parse_math=False)
-    return figure
+            axes.set(xlabel=labels[column], ylabel=labels[row])
+            if not canvas.is_borrowed:
+                axes.label_outer()
+    canvas.legend(axes, loc="outside right center")
+    canvas.own.suptitle(forecast.shape, parse_math=False)
+    return canvas.figure
 
 
-def _parameter(name: str) -> str:
+def _parameter(name: str, symbols: Mapping[str, str]) -> str:
     is_amplitude = name in ("fnl", LENSING, POINT_SOURCES)
-    return amplitude_label(name) if is_amplitude else as_label(name)
+    return amplitude_label(name) if is_amplitude else as_label(symbol(name, symbols) or name)
 
 
 def _draw_ellipses(axes: Any, centre: Array, covariance: Array) -> None:

@@ -92,10 +92,10 @@ def read_yaml(path: Path, overrides: Mapping[str, Any]) -> tuple[str | None, dic
             settings.pop(name, None)
 
     leave([n for n, entry in entries.items() if not entry.keys() & {"value", "prior"}], "derived")
-    sources = _take_formulas(entries, settings)
+    _take_formulas(entries)
     spelled = {name: _code_name(name, renames) for name in (*entries, *settings)}
     leave([name for name, own in spelled.items() if is_replaced(own, overrides)], "overridden")
-    leave([n for n, entry in entries.items() if entry.get("drop") and n not in sources], "dropped")
+    leave([n for n, entry in entries.items() if entry.get("drop")], "dropped")
     formulas = [name for name, entry in entries.items() if _is_expression(entry.get("value"))]
     if "likelihood" in document or formulas:
         named = {renames.get(name, name): name for name in entries}
@@ -114,7 +114,7 @@ def read_yaml(path: Path, overrides: Mapping[str, Any]) -> tuple[str | None, dic
             raise InputError(f"{path} sets {name} twice. Keep one.")
     if sampled := [f"{n} = {_value(n, e, path)}" for n, e in entries.items() if "value" not in e]:
         warn(f"{path}: sampled parameters take their reference values, {', '.join(sampled)}.")
-    return dialect, _converted(values, dialect)
+    return dialect, converted(values, dialect)
 
 
 def is_replaced(name: str, overrides: Mapping[str, Any]) -> bool:
@@ -122,7 +122,7 @@ def is_replaced(name: str, overrides: Mapping[str, Any]) -> bool:
     spellings = class_vocabulary.RANGED_AS
     given = {spellings.get(key, key) if key[:2] != "N_" else key for key in overrides}
     own = spellings.get(name, name) if name[:2] != "N_" else name
-    groups = [{own}, *camb_names.ALTERNATIVES, *class_names.ALTERNATIVES]
+    groups = [{own}, {"As", "A_s", "sigma8"}, *camb_names.ALTERNATIVES, *class_names.ALTERNATIVES]
     return any(group & {name, own} and group & {*given, *overrides} for group in groups)
 
 
@@ -147,7 +147,10 @@ def not_cosmological(
     others = [
         name
         for name in names
-        if name not in own and not difflib.get_close_matches(name.lower(), long_names, cutoff=0.88)
+        if name == "omega"  # a wave's frequency, and no slip for omegak
+        or (
+            name not in own and not difflib.get_close_matches(name.lower(), long_names, cutoff=0.88)
+        )
     ]
     # A modified CLASS has names that no list holds.
     read = class_names.read_by_class(others, settings) if dialect == "class" else set()
@@ -212,17 +215,15 @@ def _expanded(name: str, entry: Any, is_cobaya: bool) -> dict[str, Any]:
     return {} if entry is None else {"value": entry}
 
 
-def _take_formulas(entries: dict[str, dict[str, Any]], settings: Mapping[str, Any]) -> list[str]:
-    """Remove the usual formulas, and return their sources, which then stand for what they set."""
-    sources = []
+def _take_formulas(entries: dict[str, dict[str, Any]]) -> None:
+    """Remove the usual formulas. Their sources then stand for what they set, dropped or not."""
     for source in _FORMULAS.keys() & entries.keys():
         targets, usual, _ = _FORMULAS[source]
         for target in entries.keys() & set(targets):
             text = re.sub(r"\s", "", str(entries[target].get("value")))
             if re.fullmatch(f"lambda{source}:{usual}", text):
                 del entries[target]
-        sources += [source] * (not {*entries, *settings} & set(targets))
-    return sources
+                entries[source].pop("drop", None)
 
 
 def _code_name(name: str, renames: Mapping[str, str]) -> str:
@@ -252,7 +253,7 @@ def _value(name: str, entry: Mapping[str, Any], path: Path) -> Any:
         if all(isinstance(value, int | float) for value in own.values()):
             low, high = (float(own.get(key, 0)) for key in ("min", "max"))
             start, width = float(own.get("loc", low)), float(own.get("scale", high - low))
-            reference = {"norm": own.get("loc"), "uniform": start + width / 2}.get(kind)
+            reference = {"norm": own.get("loc", 0.0), "uniform": start + width / 2}.get(kind)
     if reference is None:
         raise InputError(f"{name} has a prior but no value. Give it 'value', or a 'ref' number.")
     return reference[0] if isinstance(reference, list) and reference else reference
@@ -268,7 +269,8 @@ def _plain(name: str, value: Any) -> Any:
     return parsed if isinstance(value, list) else parsed[0]  # YAML takes 2e-9 for a word
 
 
-def _converted(values: dict[str, Any], dialect: str | None) -> dict[str, Any]:
+def converted(values: dict[str, Any], dialect: str | None) -> dict[str, Any]:
+    """Return the values with Cobaya's usual sources, such as logA, as what they set."""
     for_class = dialect == "class" if dialect else any(map(class_names.is_class_name, values))
     for source in _FORMULAS.keys() & values.keys():
         targets, _, convert = _FORMULAS[source]

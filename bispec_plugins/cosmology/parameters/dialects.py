@@ -15,7 +15,7 @@ from bispec_plugins.cosmology.parameters.camb_names import (
     state_from_names,
 )
 from bispec_plugins.cosmology.parameters.camb_state import read_state
-from bispec_plugins.cosmology.parameters.cobaya_files import read_yaml
+from bispec_plugins.cosmology.parameters.cobaya_files import converted, read_yaml
 from bispec_plugins.errors import InputError, unknown_name, warn
 from bispec_plugins.files.ini import read_ini
 from bispec_plugins.files.readings import pass_over
@@ -67,6 +67,7 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> Resolved:
     if not path.suffix and not path.exists():
         raise unknown_name("cosmology", str(path), PRESETS, " A parameter file works too.")
     if path.suffix.lower() in (".yaml", ".yml", ".json"):
+        overrides = converted(dict(overrides), None)
         dialect, values = read_yaml(path, overrides)
         if dialect == "class":
             return "class", class_names.checked(class_names.from_camb_names(values), overrides)

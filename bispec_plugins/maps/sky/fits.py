@@ -91,7 +91,8 @@ def read_sky(path: str, rows: int, role: str = "sky", column: Any = None) -> Sky
                 raise InputError(f"{path} holds a_lm, which have no column to choose.")
             data = _read_alm(path, tables[:rows])
             units = [_unit(table.header, 2) for table in tables[:rows]]
-            names, facts = [], [f"a_lm of {'TEB'[: len(data)]}"]
+            unused = [f"not used: {', '.join(names[3:])}"] * (len(names) > 3)
+            names, facts = [], [f"a_lm of {'TEB'[: len(data)]}", *unused]
         else:
             first = int(names[0].lower() == "pixel")  # a partial map lists its pixels
             fields = map_columns(path, names[first:], role, rows, column)
@@ -140,6 +141,8 @@ def _read_alm(path: PathLike, tables: list[Any]) -> ComplexArray:
         ell = np.sqrt(index).astype(np.int64)
         m = index - ell * (ell + 1)
         used = (ell <= lmax) & (m >= 0)
+        if len(np.unique(index)) < len(index):
+            raise InputError(f"{path} lists some a_lm twice. Keep one row for each l and m.")
         if np.count_nonzero(used & (ell >= 2)) != len(row) - 3:
             raise InputError(f"{path} lacks some a_lm below lmax = {lmax}. Every m is needed.")
         row[(m * (2 * lmax + 1 - m) // 2 + ell)[used]] = (

@@ -20,7 +20,13 @@ from bispec_plugins.framework.contracts import TaskRunner
 from bispec_plugins.maps.estimates import lensing_sentence
 from bispec_plugins.maps.fitting import fit_bispectra
 from bispec_plugins.results.base import Result, Values
-from bispec_plugins.results.figures import Figure, draw_noise_band, draw_zero, new_figure, shown
+from bispec_plugins.results.figures import (
+    Canvas,
+    Figure,
+    draw_noise_band,
+    draw_zero,
+    shown,
+)
 from bispec_plugins.results.tables import Section, Table
 
 if TYPE_CHECKING:
@@ -70,12 +76,17 @@ class EstimateByLmax(Result):
         error = np.where(self.sigma_difference > 0, self.sigma_difference, np.inf)
         return np.asarray((self.fnl - self.fnl[-1]) / error)
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of f_NL against lmax, with both error bands."""
-        return shown(plot_by_lmax(self))
+        return shown(plot_by_lmax(self, ax=ax))
 
     def _values(self) -> dict[str, Any]:
         return super()._values() | {"lensing_subtracted": self.subtract_lensing}
+
+    def _data(self) -> Mapping[str, Any]:
+        lmax, shapes = np.meshgrid(self.lmax_values, self.shapes)
+        values = {name: getattr(self, name).T.ravel() for name, own in self.columns.items() if own}
+        return {"lmax": lmax.ravel(), "shape": shapes.ravel(), **values}
 
     def _sections(self) -> list[Section]:
         values = self._values() | {"widths": self.widths.round(1), "drift": self.drift.round(2)}
@@ -178,11 +189,13 @@ def _checked_cuts(basis: Basis, lmin: int, wanted: Any) -> IntArray:
     return np.unique(cuts[cuts < basis.lmax]).astype(np.int64)
 
 
-def plot_by_lmax(result: EstimateByLmax) -> Figure:
+def plot_by_lmax(result: EstimateByLmax, *, ax: Any = None) -> Figure:
     """Return f_NL against lmax for each shape, above its drift from the last value."""
     count, x = len(result.shapes), result.lmax_values
-    figure = new_figure(4.2 * count + 2.4, 5.6)
-    grid = figure.subplots(2, count, sharex=True, squeeze=False, height_ratios=(2.6, 1))
+    canvas = Canvas(4.2 * count + 2.4, 5.6, ax)
+    places = canvas.grid(2, count, height_ratios=(2.6, 1))
+    grid = np.array([canvas.panel(place, optional=place.num1 >= count) for place in places])
+    grid = grid.reshape(2, count)
     for i, (upper, lower) in enumerate(grid.T):
         fnl, sigma, apart = result.fnl[:, i], result.sigma[:, i], result.sigma_difference[:, i]
         upper.plot(x, fnl, "o-", color="C0", markersize=4, label=r"$f_\mathrm{NL}$")
@@ -197,8 +210,9 @@ def plot_by_lmax(result: EstimateByLmax) -> Figure:
         upper.set_title(result.shapes[i], parse_math=False)
         draw_noise_band(lower)
         lower.plot(x[:-1], result.drift[:-1, i], "o-", color="C0", markersize=4)
-        lower.set_xlabel(r"$\ell_\mathrm{max}$")
+        lower.set(xlabel=r"$\ell_\mathrm{max}$", xlim=upper.get_xlim())
+        upper.set_xlabel(lower.get_xlabel() * (lower.figure is not upper.figure))
     grid[0, 0].set_ylabel(r"$f_\mathrm{NL}$")
     grid[1, 0].set_ylabel(r"drift / $\sigma$")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return figure
+    canvas.legend(grid[0, 0], loc="outside lower center", ncols=3)
+    return canvas.figure

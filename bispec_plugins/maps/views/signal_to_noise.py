@@ -16,7 +16,13 @@ from bispec_plugins.maps.fitting import fit_bispectra
 from bispec_plugins.maps.views.windows import Windows
 from bispec_plugins.numerics.cubes import unpack_symmetric
 from bispec_plugins.results.base import Result, Values
-from bispec_plugins.results.figures import COLOURS, Figure, draw_noise_band, new_figure, shown
+from bispec_plugins.results.figures import (
+    COLOURS,
+    Canvas,
+    Figure,
+    draw_noise_band,
+    shown,
+)
 from bispec_plugins.results.tables import Facts, Section
 
 if TYPE_CHECKING:
@@ -57,9 +63,9 @@ class SignalToNoise(Result):
     kind = "signal to noise"
     columns = Values("fields ells widths measured model model_name fnl")
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of slices and lines through the measurement and the model."""
-        return shown(plot_signal_to_noise(self))
+        return shown(plot_signal_to_noise(self, ax=ax))
 
     def _values(self) -> dict[str, Any]:
         return super()._values() | {"lensing_subtracted": self.subtract_lensing}
@@ -174,8 +180,11 @@ def _variance(measured: "Measurement", windows: Windows, rows: list[IntArray]) -
     return np.asarray(squares[np.ix_(*rows)] / len(measured.scatter))
 
 
-def plot_signal_to_noise(result: SignalToNoise) -> Figure:
-    """Return slices at three l1, above the model's, and beside them two lines through both."""
+def plot_signal_to_noise(result: SignalToNoise, *, ax: Any = None) -> Figure:
+    """Return slices at three l1, above the model's, and beside them two lines through both.
+
+    The axes in `ax` take the lines first, and then the slices.
+    """
     from matplotlib.ticker import MaxNLocator
 
     title = f"{result.fields}, smoothed signal to noise"
@@ -187,25 +196,26 @@ def plot_signal_to_noise(result: SignalToNoise) -> Figure:
         cubes.append(("model", result.model, reach if 0.5 < own / reach < 1.2 else own or reach))
     present = np.flatnonzero(np.isfinite(result.measured).any(axis=(1, 2)))
     places = [present[round(part * (len(present) - 1))] for part in _SLICES]
-    figure = new_figure(14, 1.0 + 2.9 * len(cubes))
-    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2.5, 1))[0]
-    for row, (name, cube, reach) in zip(left.subplots(len(cubes), 3, squeeze=False), cubes):
+    canvas = Canvas(14, 1.0 + 2.9 * len(cubes), ax)
+    left, right = canvas.grid(1, 2, width_ratios=(2.5, 1))
+    squeezed, equal = (canvas.panel(p, optional=p.num1 > 0) for p in right.subgridspec(2, 1))
+    slices = [canvas.panel(place, optional=True) for place in left.subgridspec(len(cubes), 3)]
+    for row, (name, cube, reach) in zip(np.reshape(slices, (-1, 3)), cubes):
         for axes, place in zip(row, places):
             image = _draw_slice(axes, result.ells, cube[place], reach)
             axes.set_title(rf"{name}, $\ell_1\approx{result.ells[place]:.0f}$")
             axes.label_outer()
         ticks = np.array(MaxNLocator(8).tick_values(-reach, reach))
         ticks = ticks[np.abs(ticks) <= reach]  # one beyond the end would be printed on the last
-        left.colorbar(image, ax=row, label="signal / noise", shrink=0.85, ticks=ticks)
-    squeezed, equal = right.subplots(2, sharex=True)
+        row[0].figure.colorbar(image, ax=row, label="signal / noise", shrink=0.85, ticks=ticks)
     each, low = np.arange(len(result.ells)), result.ells[places[0]]
     _draw_line(squeezed, result, (places[0], each, each))
     _draw_line(equal, result, (each, each, each))
     squeezed.set_title(rf"squeezed: $\ell_1\approx{low:.0f}$, $\ell_2=\ell_3=\ell$")
     equal.set(title=r"equilateral: $\ell_1=\ell_2=\ell_3=\ell$", xlabel=r"$\ell$")
-    right.legend(*equal.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.suptitle(title, parse_math=False)
-    return figure
+    canvas.legend(squeezed, loc="outside lower right", ncols=3)
+    canvas.own.suptitle(title, parse_math=False)
+    return canvas.figure
 
 
 def _largest(cube: Array) -> float:
