@@ -51,6 +51,8 @@ from bispec_plugins.numerics.series import three_bessel_series
 from bispec_plugins.numerics.triples import equal_l_triples, slice_triples
 from bispec_plugins.numerics.wigner import geometric_integral
 from bispec_plugins.primordial.bound import BoundShape
+from bispec_plugins.primordial.correlators import correlators
+from bispec_plugins.primordial.helicities import triangle_frame
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.primordial.tabulated import tabulated_shape
@@ -103,6 +105,7 @@ __all__ = [
     "compare_experiments",
     "compute",
     "constrain",
+    "correlators",
     "cosine",
     "equal_l_triples",
     "exact_local",
@@ -134,5 +137,6 @@ __all__ = [
     "three_bessel_series",
     "transfer_functions",
     "transfer_integral",
+    "triangle_frame",
     "verify",
 ]

@@ -19,17 +19,17 @@ from bispec_plugins.analysis.modes.bispectra import (
     point_source_modes,
 )
 from bispec_plugins.arrays import Array
-from bispec_plugins.bispectrum.cubes import MomentCubes
+from bispec_plugins.bispectrum.cubes import SplineCube
 from bispec_plugins.bispectrum.result import Bispectrum, load
 from bispec_plugins.bispectrum.samples import MultipoleGrid
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
-from bispec_plugins.cosmology.spectra import Spectra, with_user_spectra
+from bispec_plugins.cosmology.spectra import BModes, Spectra, with_user_spectra
 from bispec_plugins.engine.computation import DEFAULT_LMAX, check_rtol, compute
 from bispec_plugins.errors import InputError
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.contracts import Backend, Integrator, Provider
-from bispec_plugins.framework.offers import with_spectra
+from bispec_plugins.framework.offers import with_b_modes, with_spectra
 from bispec_plugins.framework.runner import Runner, running
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.notes import inherit
@@ -118,12 +118,18 @@ class Theory:
         *,
         spectra: Any = None,
         reach: int = 0,
+        b_modes: BModes | None = None,
     ) -> "Theory":
         """Resolve the user's arguments. The spectra go up to `reach`, if that is above lmax."""
         fields, once = Fields(fields), methods.backend.once
         universe = inherit(once(lambda: resolve_cosmology(cosmology)))
         source = with_spectra(methods.provider)
         model = once(lambda: source.spectra(universe, lmax=max(lmax, reach)))
+        if "B" in fields or (b_modes and b_modes.r):
+            of_b = with_b_modes(source).b_modes
+            model = (b_modes or BModes()).added(
+                model, *once(lambda: of_b(universe, lmax=max(lmax, reach)))
+            )
         model = with_user_spectra(model, spectra, fields, lmax)
         return cls(universe, lmax, fields, model, methods)
 
@@ -167,15 +173,19 @@ def modes_of(b: Bispectrum, lmax: int, fields: Fields) -> AnyModes:
             f"up to l = {lmax} is needed. Compute that, or ask for less."
         )
     cube, count = b.samples.b, len(fields.held)
-    if isinstance(cube, MomentCubes):
+    if not isinstance(cube, SplineCube):
         return AngularModes(cube, lmax, count)
+    count = min(count, cube.n_fields)  # scalars make no B
     size = len(cube.ells) * count
     core = np.empty((size, size, size), cube.values.dtype)
     for mix in itertools.product(range(count), repeat=3):
         sorted_mix = cube.coefficients(tuple(sorted(mix)))
         block = tuple(slice(field, None, count) for field in mix)
         core[block] = sorted_mix.transpose(np.argsort(np.argsort(mix, kind="stable")))
-    return Modes(for_each_field(cube.splines.dense(lmax), count), core, cube.ells)
+    functions = for_each_field(cube.splines.dense(lmax), count)
+    return Modes(
+        np.pad(functions, ((0, 0), (0, len(fields.held) - count), (0, 0))), core, cube.ells
+    )
 
 
 def units_note(names: Sequence[str]) -> str | None:

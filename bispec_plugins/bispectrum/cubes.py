@@ -1,5 +1,6 @@
 """Functions of three multipoles, from their values at some nodes."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,7 +42,7 @@ class MultipoleSplines:
 
 
 @dataclass(frozen=True, eq=False)
-class _OnNodes:
+class OnNodes:
     ells: IntArray
     """At least eight increasing multipoles, from 2."""
 
@@ -55,11 +56,15 @@ class _OnNodes:
 
 
 @dataclass(frozen=True, eq=False)
-class SplineCube(_OnNodes):
+class SplineCube(OnNodes):
     """A smooth function of three multipoles, from its values on a grid."""
 
     values: Array
     """Symmetric, shape (n, n, n). Entry `i * n_fields + field` belongs to `ells[i]`."""
+
+    @property
+    def n_fields(self) -> int:
+        return len(self.values) // len(self.ells)
 
     def coefficients(self, fields: tuple[int, ...]) -> Array:
         """Return the spline coefficients for three field indices (0 for T, 1 for E)."""
@@ -89,7 +94,7 @@ class SplineCube(_OnNodes):
 
 
 @dataclass(frozen=True, eq=False)
-class MomentCubes(_OnNodes):
+class MomentCubes(OnNodes):
     """b = sum_(3 cyclic orders) sum_m R_m(l3; l1, l2) F_m(l1, l2, l3), for allowed triples only.
 
     R_m is close to cos(m phi), with phi the angle between l1 and l2. It follows a b that varies
@@ -98,6 +103,17 @@ class MomentCubes(_OnNodes):
 
     values: Array
     """F, shape (orders, n, n, n), symmetric in l1 and l2, with entries as in `SplineCube`."""
+
+    @property
+    def n_fields(self) -> int:
+        return self.values.shape[1] // len(self.ells)
+
+    def all_mixes(self, triples: IntArray) -> Array:
+        """Return b at allowed triples (n, 3), with shape (n, fields, fields, fields)."""
+        mixes = itertools.product(range(self.n_fields), repeat=3)
+        return np.column_stack([self(triples, mix) for mix in mixes]).reshape(
+            -1, *[self.n_fields] * 3
+        )
 
     @cached_property
     def _ladder(self) -> Array:

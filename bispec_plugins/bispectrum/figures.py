@@ -68,11 +68,10 @@ def _default_totals(b: "Bispectrum") -> list[int]:
     """The paper's three slices if lmax allows, or else those that the result holds."""
     if b.triples is None:
         scale = min(1.0, b.lmax / 1825)
-        return sorted(
-            {total for paper in (850, 1850, 3650) if (total := 2 * int(paper * scale / 2)) >= 10}
-        )
+        totals = sorted({2 * int(paper * scale / 2) for paper in (850, 1850, 3650)} - {*range(10)})
+        return [totals[0], totals[0] + 1, *totals[1:]] if b.has_tensor and totals else totals
     sums, counts = np.unique(b.triples.sum(axis=1), return_counts=True)
-    return [int(total) for total in sums[(counts >= 3) & (sums % 2 == 0)]][:6]
+    return [int(total) for total in sums[(counts >= 3) & ((sums % 2 == 0) | b.has_tensor)]][:6]
 
 
 def draw_line(axes: Any, b: "Bispectrum", fields: str = "TTT") -> None:
@@ -105,7 +104,7 @@ def draw_slice(
         values = values - minus(l1, l2, l3, fields)
     ratio = values / exact_local(l1, l2, l3, cosmology=b.cosmology)
     draw_triangle(axes, 2 * triples.T / total, ratio, RATIO, r"\ell")
-    axes.set_title(rf"{fields}, $\ell_1+\ell_2+\ell_3={total}$")
+    axes.set_title(rf"{fields}, $\ell_1+\ell_2+\ell_3={total}$" + ", $B / i$" * (total % 2))
 
 
 def draw_volume(axes: Any, b: "Bispectrum", fields: str = "TTT") -> None:

@@ -17,15 +17,20 @@ from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology
+from bispec_plugins.errors import InputError
 from bispec_plugins.files.atomic import PathLike, write_text
 from bispec_plugins.numerics.triples import (
+    allowed,
     as_triples,
+    closes,
     equal_l_triples,
-    gaunt_factor,
+    gaunt_size,
+    lattice_triples,
     slice_triples,
     spread_triples,
     stack_multipoles,
 )
+from bispec_plugins.primordial.helicities import has_tensor
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.results.base import Result, Values
 from bispec_plugins.results.figures import Figure, shown
@@ -40,6 +45,10 @@ class Bispectrum(Result):
 
     Triples that break the triangle rule or have an odd sum give exactly zero, as the Gaunt
     factor that multiplies b does. Multipoles outside 2..lmax are an error.
+
+    With a tensor leg, odd sums have a bispectrum too, which `angle_averaged` returns.
+    `uncertainty`, `scale`, `slice` and the plots then go by B / (i h), with h continued smoothly
+    over odd sums.
     """
 
     samples: Samples
@@ -65,8 +74,13 @@ class Bispectrum(Result):
 
     @property
     def fields(self) -> Fields:
-        """The fields that it answers for: "T", "TE" or "E"."""
+        """The fields that it answers for, such as "TE"."""
         return Fields.recorded_in(self.inputs)
+
+    @property
+    def has_tensor(self) -> bool:
+        """Whether any leg is a tensor."""
+        return has_tensor(self.inputs["shape"].get("legs", ()))
 
     @property
     def unrestricted(self) -> "Bispectrum":
@@ -91,7 +105,13 @@ class Bispectrum(Result):
 
     def __call__(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         """Return b. Arrays broadcast. Each letter of `fields` goes with its multipole."""
-        return self._evaluate(self.samples.value, stack_multipoles(l1, l2, l3, self.lmax), fields)
+        triples = stack_multipoles(l1, l2, l3, self.lmax)
+        if self.has_tensor and np.any(closes(triples) & ~allowed(triples)):
+            raise InputError(
+                f"{self.label} has a tensor leg, and an odd l1 + l2 + l3 has no reduced "
+                "bispectrum. Call angle_averaged(l1, l2, l3, fields), which is imaginary there."
+            )
+        return self._evaluate(self.samples.value, triples, fields)
 
     def uncertainty(
         self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT"
@@ -107,13 +127,19 @@ class Bispectrum(Result):
 
     def angle_averaged(
         self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT"
-    ) -> Array:
-        """Return B = sqrt((2l1+1)(2l2+1)(2l3+1) / 4 pi) (l1 l2 l3; 0 0 0) b, in muK^3."""
-        return self(l1, l2, l3, fields) * gaunt_factor(stack_multipoles(l1, l2, l3, self.lmax))
+    ) -> Any:
+        """Return B in muK^3, of <a a a> = (l1 l2 l3; m1 m2 m3) B. For an even sum it is h b.
+
+        With a tensor leg it is complex: real for an even sum, and imaginary for an odd one.
+        """
+        triples = stack_multipoles(l1, l2, l3, self.lmax)
+        values = self._evaluate(self.samples.value, triples, fields) * gaunt_size(triples)
+        return values * np.where(triples.sum(axis=-1) % 2, 1j, 1) if self.has_tensor else values
 
     def ratio(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         """Return b over `exact_local`, the paper's exact large-angle result."""
-        return self(l1, l2, l3, fields) / exact_local(l1, l2, l3, cosmology=self.cosmology)
+        values = self._evaluate(self.samples.value, stack_multipoles(l1, l2, l3, self.lmax), fields)
+        return values / exact_local(l1, l2, l3, cosmology=self.cosmology)
 
     def equal_l(self, fields: str = "TTT") -> tuple[IntArray, Array]:
         """Return the even multipoles held, and b(l, l, l)."""
@@ -128,7 +154,7 @@ class Bispectrum(Result):
         Of a whole bispectrum, those whose two smaller multipoles are multiples of `step`.
         """
         if isinstance(self.samples, MultipoleGrid):
-            held = slice_triples(total, step, self.lmax)
+            held = slice_triples(total, step, self.lmax, odd_too=self.has_tensor)
         else:
             held = self.samples.triples[self.samples.triples.sum(axis=1) == total]
         orders = [(0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)]
@@ -152,7 +178,8 @@ class Bispectrum(Result):
     def csv_text(self, triples: ArrayLike | None = None) -> str:
         """Return comment lines and then the columns l1,l2,l3,b; with E, also b_TTE to b_EEE.
 
-        A result of E alone has b_EEE in place of b.
+        A result of E alone has b_EEE in place of b. With a tensor leg the columns are B_TTT
+        and so on, of `angle_averaged`, and hold B / i for an odd sum.
 
         The default triples are those asked for, or else a lattice of up to 60 multipoles.
         """
@@ -169,8 +196,17 @@ class Bispectrum(Result):
             rows = self.triples
         else:
             rows = spread_triples(self.lmax, 60)
+            if self.has_tensor:
+                ells = np.unique(np.geomspace(2, self.lmax, 40).round().astype(np.int64))
+                rows = lattice_triples(ells, odd_too=True)
         orders = map("".join, itertools.product(self.fields, repeat=3))
         mixes = sorted(orders, key=lambda mix: sum(self.fields.indices(mix)))
+        if self.has_tensor:
+            averaged = {
+                f"B_{mix}": self.angle_averaged(rows[:, 0], rows[:, 1], rows[:, 2], mix)
+                for mix in mixes
+            }
+            return rows, {name: own.real + own.imag for name, own in averaged.items()}
         return rows, {
             "b" if mix == "TTT" else f"b_{mix}": self._evaluate(self.samples.value, rows, mix)
             for mix in mixes
@@ -205,7 +241,8 @@ class Bispectrum(Result):
         return [
             Facts(facts),
             Table("l1, l2, l3", [", ".join(map(str, row)) for row in triples], columns),
-            "These are examples of b, in muK^3 for f_NL = 1. Call b(l1, l2, l3) for any other.",
+            "These are examples of b, in muK^3 for f_NL = 1. Call b(l1, l2, l3) for any other."
+            + " Odd sums have angle_averaged(l1, l2, l3, fields) alone." * self.has_tensor,
         ]
 
     def _examples(self) -> IntArray:
@@ -225,9 +262,9 @@ class Bispectrum(Result):
     ) -> Array:
         indices = self.fields.indices(fields)
         rows = triples.reshape(-1, 3)
-        keep = Fields.allows(rows, fields)
-        values = np.zeros(len(rows))
-        values[keep] = quantity(rows[keep], indices)
+        keep, values = closes(rows) if self.has_tensor else allowed(rows), np.zeros(len(rows))
+        if max(indices) < self.samples.n_fields:  # scalars make no B
+            values[keep] = quantity(rows[keep], indices)
         return values.reshape(triples.shape[:-1])[()]
 
 

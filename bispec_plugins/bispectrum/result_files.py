@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import Cube, MomentCubes, SplineCube
-from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples, TripleValues
+from bispec_plugins.bispectrum.cubes import MomentCubes, SplineCube
+from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples, SpinGrid, TripleValues
+from bispec_plugins.bispectrum.spin_cubes import SpinCubes
+from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.numerics.cubes import pack_symmetric, unpack_symmetric
+from bispec_plugins.numerics.spins import TERMS
 from bispec_plugins.results.base import read_record, write_record
 
-FORMAT_VERSION = 2
-"""Version 2 adds the group "moments". A file without it is written as version 1."""
+FORMAT_VERSION = 3
+"""Version 2 adds the group "moments", and version 3 spins and B. A file takes the lowest it can."""
 CSV_VERSION = 1
 UNITS = "muK^3"
 _FORMULA = re.compile(r'((?:^"|[,;|]) *(?:\\")?)([=+@-])')
@@ -30,9 +33,10 @@ def write_result(
     overwrite: bool,
 ) -> None:
     """Write a result as HDF5."""
-    has_moments = isinstance(samples, MultipoleGrid) and isinstance(samples.b, MomentCubes)
+    has_moments = isinstance(samples, MultipoleGrid) and not isinstance(samples.b, SplineCube)
+    is_new = "legs" in record["inputs"]["shape"] or "B" in record["inputs"]["fields"]
     with hdf5.create(
-        path, "bispectrum", FORMAT_VERSION if has_moments else 1, overwrite=overwrite
+        path, "bispectrum", 3 if is_new else 1 + has_moments, overwrite=overwrite
     ) as file:
         file.attrs.update(units=UNITS, error=samples.error)
         write_record(file, record)
@@ -40,6 +44,10 @@ def write_result(
             hdf5.put(file, "requested_triples", triples)
         if isinstance(samples, MultipoleGrid):
             _put_cube(file, "moments" if has_moments else "grid", samples.b)
+            if isinstance(samples, SpinGrid):
+                hdf5.put(file, "moments/spins", np.array(TERMS))
+                hdf5.put(file, "moments/rms", samples.rms)
+                file.attrs["least"] = samples.least
             if samples.floor is not None:
                 _put_cube(file, "floor", samples.floor)
         else:
@@ -49,8 +57,8 @@ def write_result(
             hdf5.put(file, "list/scale", samples.scales, units=UNITS)
 
 
-def _put_cube(file: Any, name: str, cube: Cube) -> None:
-    if isinstance(cube, MomentCubes):
+def _put_cube(file: Any, name: str, cube: Any) -> None:
+    if not isinstance(cube, SplineCube):
         l1, l2 = np.tril_indices(cube.values.shape[1])
         packed = cube.values[:, l1, l2]
     else:
@@ -59,12 +67,16 @@ def _put_cube(file: Any, name: str, cube: Cube) -> None:
     hdf5.put(file, f"{name}/b", packed, units=UNITS)
 
 
-def _read_moments(group: Any) -> MomentCubes:
+def _read_moments(group: Any) -> MomentCubes | SpinCubes:
     packed = group["b"][()]
     orders, _, size = packed.shape
     l1, l2 = np.tril_indices(size)
     values = np.empty((orders, size, size, size), packed.dtype)
     values[:, l1, l2] = values[:, l2, l1] = packed
+    if "spins" in group:
+        values[:3, l2, l1] = packed[:3].conj()
+        values[:, l1, l2] = packed
+        return SpinCubes(group["ells"][()], values)
     return MomentCubes(group["ells"][()], values)
 
 
@@ -75,7 +87,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
 
         def cube(name: str) -> SplineCube:
             ells = file[name]["ells"][()]
-            size = len(ells) * len(record["inputs"]["fields"])
+            size = len(ells) * len(Fields(record["inputs"]["fields"]).of_scalars)
             return SplineCube(ells, unpack_symmetric(file[name]["b"][()], size))
 
         samples: Samples
@@ -83,6 +95,9 @@ def read_result(path: PathLike) -> dict[str, Any]:
             b = cube("grid") if "grid" in file else _read_moments(file["moments"])
             floor = cube("floor") if "floor" in file else None
             samples = MultipoleGrid(b, float(file.attrs["error"]), floor)
+            if isinstance(b, SpinCubes):
+                rms, least = file["moments/rms"][()], float(file.attrs["least"])
+                samples = SpinGrid(b, samples.error, rms=rms, least=least)
         else:
             names = ("triples", "b", "uncertainty", "scale")
             samples = TripleValues(*(file["list"][name][()] for name in names))
@@ -94,9 +109,12 @@ def csv_text(
     triples: IntArray, columns: Mapping[str, Array], record: Mapping[str, Any], error: float
 ) -> str:
     """Return a result as CSV, below comment lines that describe it."""
+    what = f"reduced bispectrum in {UNITS} for f_NL = 1; zero for an odd sum or an open triangle"
+    if is_averaged := next(iter(columns)).startswith("B"):
+        what = f"angle-averaged B in {UNITS} for f_NL = 1; B / i for an odd sum"
     lines = [
-        f"# bispec-plugins bispectrum, format_version {CSV_VERSION}",
-        f"# reduced bispectrum in {UNITS} for f_NL = 1; zero for an odd sum or an open triangle",
+        f"# bispec-plugins bispectrum, format_version {CSV_VERSION + is_averaged}",
+        f"# {what}",
         f"# estimated relative error: {error:.3g}",
         *(f"# {name}: {_comment(value)}" for name, value in record.items() if value),
         ",".join(["l1", "l2", "l3", *columns]),

@@ -2,16 +2,20 @@
 
 import itertools
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import Cube, MomentCubes, SplineCube
+from bispec_plugins.bispectrum.cubes import MomentCubes, SplineCube
 from bispec_plugins.errors import InputError
 from bispec_plugins.numerics.triples import nearest_allowed, spread_triples
 
 ENVELOPE = 0.25
 """Near a zero crossing, errors are measured against this share of the surrounding |b|."""
+
+_OTHER_MIXES = 0.2
+"""With tensor legs, the same for the largest of all the mixes."""
 _DIGITS = np.array([1 << 32, 1 << 16, 1])
 """These turn a triple into one number."""
 
@@ -26,14 +30,18 @@ class MultipoleGrid:
     `error` covers the transfer functions, and the interpolation between the nodes too.
     """
 
-    b: Cube
-    """The values on the grid."""
+    b: Any
+    """The values on the grid: a `SplineCube`, `MomentCubes`, or in a `SpinGrid` its own."""
     error: float
     """The estimate of the largest |error of b| / scale."""
     floor: SplineCube | None = None
     """FLOOR times the bispectrum of a local shape of the same size, if known."""
     method: str = field(default="", kw_only=True)
     """The way that the integrator chose, if it has several."""
+
+    @property
+    def n_fields(self) -> int:
+        return int(self.b.n_fields)
 
     def breach(self, triples: IntArray | None, lmax: int, n_fields: int) -> str | None:
         """Return how this fails to answer a job, if it does."""
@@ -54,7 +62,7 @@ class MultipoleGrid:
 
     def value(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
         """Return b at triples (n, 3), for three field indices (0 for T, 1 for E)."""
-        return self.b(triples, fields)
+        return np.asarray(self.b(triples, fields))
 
     def scale(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
         """Return what errors are measured against: |b|, lifted where b crosses zero."""
@@ -77,6 +85,44 @@ class MultipoleGrid:
     def with_added_error(self, error: float) -> "MultipoleGrid":
         """Return a copy whose relative error is larger by `error`."""
         return replace(self, error=self.error + error)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpinGrid(MultipoleGrid):
+    """A grid whose `b` is `SpinCubes`. Many mixes vanish by parity, so they share their scale."""
+
+    rms: Array
+    """Shape (nodes, fields): sqrt(C_l) of the adiabatic mode in any unit, with E's for B."""
+    least: float = 0.0
+    """The floor of `strengths`."""
+
+    def strengths(self, triples: IntArray) -> Array:
+        """Return the largest |b| / (rms rms rms) of any mix, over that of a flat local shape."""
+        return np.asarray(
+            np.max(abs(self.b.all_mixes(triples)) / self._units(triples), axis=(1, 2, 3))
+        )
+
+    def scales(self, triples: IntArray) -> Array:
+        """Return the scale of every mix, shape (n, fields, fields, fields)."""
+        lmax, own = int(self.b.ells[-1]), self.strengths(triples)
+        for near in _neighbours(triples, lmax) + _turned(triples, lmax):
+            excess = np.maximum(2 * near.max(axis=1) - near.sum(axis=1), 0)[:, None]
+            near = near - excess * (np.arange(3) == near.argmax(axis=1)[:, None])
+            own = np.maximum(own, self.strengths(near))
+        floor = np.maximum(_OTHER_MIXES * own, self.least)[:, None, None, None] * self._units(
+            triples
+        )
+        return np.asarray(np.maximum(abs(self.b.all_mixes(triples)), floor))
+
+    def scale(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
+        return self.scales(triples)[:, *fields]
+
+    def _units(self, triples: IntArray) -> Array:
+        x, y, z = np.exp(
+            [np.interp(triples.T, self.b.ells, own) for own in np.log(self.rms.T)]
+        ).transpose(1, 2, 0)
+        trend = np.sum(triples**2.0, axis=1) / triples.prod(axis=1)
+        return np.asarray(np.einsum("n,nx,ny,nz->nxyz", trend, x, y, z))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +159,10 @@ class TripleValues:
             for quantity in (grid.value, grid.scale)
         )
         return cls(triples, values, grid.error * scales, scales, method=grid.method)
+
+    @property
+    def n_fields(self) -> int:
+        return int(self.values.shape[1])
 
     @property
     def error(self) -> float:

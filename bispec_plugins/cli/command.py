@@ -65,8 +65,11 @@ def _check_effect(given: dict[str, Any], lmax: int, fields: str) -> None:
         raise InputError("--compare names every experiment, so give that of --experiment to it.")
     for field in LETTERS.lower():
         names = [name for stem in ("noise", "lmin", "lmax") if (name := f"{stem}_{field}") in given]
-        if names and field.upper() not in fields:
-            warn(f"With --fields {fields}, there is no use for {flags(names)}. Try --fields TE.")
+        if names and field.upper() not in fields + "E" * ("B" in fields):
+            warn(
+                f"With --fields {fields}, there is no use for {flags(names)}. Try --fields "
+                f"{LETTERS if field == 'b' else 'TE'}."
+            )
         elif (limit := given.get(f"lmax_{field}", lmax)) > lmax:
             raise InputError(
                 f"--lmax-{field} {limit} is above --lmax {lmax}, which limits both fields. Raise "

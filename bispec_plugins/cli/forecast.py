@@ -8,7 +8,7 @@ import typer
 
 from bispec_plugins.analysis.forecasts import amplitudes, comparisons, parameters
 from bispec_plugins.cli import options as o
-from bispec_plugins.cli.instrument_options import Instrument, Ranges, Tables, flags
+from bispec_plugins.cli.instrument_options import GaussianB, Instrument, Ranges, Tables, flags
 from bispec_plugins.errors import InputError
 
 
@@ -49,6 +49,7 @@ def forecast(
     fsky: Annotated[float | None, typer.Option(help="The fraction of the sky.")] = None,
     ranges: Ranges,
     tables: Tables,
+    gaussian_b: GaussianB,
     question: Question,
     param: o.Params = None,
     universe: o.Universe,
@@ -68,6 +69,7 @@ def forecast(
         common = {
             "lmax": lmax,
             "fields": fields,
+            **vars(gaussian_b),
             "spectra": tables.of_sky(),
             **universe.keywords(backend),
             "integrator": integration.configured(),

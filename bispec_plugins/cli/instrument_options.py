@@ -31,6 +31,7 @@ class Instrument:
     ] = None
     noise_t: Annotated[float | None, typer.Option(help="White noise in T, in muK-arcmin.")] = None
     noise_e: Annotated[float | None, typer.Option(help="White noise in E, in muK-arcmin.")] = None
+    noise_b: Annotated[float | None, typer.Option(help="That in B, if it is not E's.")] = None
 
     def configured(self, **more: Any) -> list[Experiment]:
         """Return the experiments. `more` are further settings, of which None is one not given."""
@@ -44,7 +45,12 @@ class Instrument:
 
     def changes(self, **more: Any) -> dict[str, Any]:
         """Return the settings that were given."""
-        white = {"fwhm_arcmin": self.fwhm_arcmin, "noise_t": self.noise_t, "noise_e": self.noise_e}
+        white = {
+            "fwhm_arcmin": self.fwhm_arcmin,
+            "noise_t": self.noise_t,
+            "noise_e": self.noise_e,
+            "noise_b": self.noise_b,
+        }
         return {key: value for key, value in (white | more).items() if value is not None}
 
 
@@ -62,6 +68,20 @@ class Ranges:
     lmax_t: Annotated[int | None, typer.Option(help="The largest of T, up to --lmax.")] = None
     lmin_e: Annotated[int | None, typer.Option(help="The smallest multipole of E.")] = None
     lmax_e: Annotated[int | None, typer.Option(help="The largest of E, up to --lmax.")] = None
+    lmin_b: Annotated[int | None, typer.Option(help="The smallest of B, if it is not E's.")] = None
+    lmax_b: Annotated[int | None, typer.Option(help="The largest of B, if it is not E's.")] = None
+
+
+@dataclass(frozen=True)
+class GaussianB:
+    """Each field is an argument of `bp.forecast`."""
+
+    r: Annotated[
+        float, typer.Option("--r", help="The tensor-to-scalar ratio of the Gaussian sky.")
+    ] = 0.0
+    lensing_b: Annotated[
+        float, typer.Option(help="The share of lensing's B power that is left after delensing.")
+    ] = 1.0
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ Params = Annotated[
 ]
 Lmax = Annotated[int, typer.Option(help="The largest multipole.")]
 FieldLetters = Annotated[
-    str, typer.Option(help="T for temperature, E for polarization, or TE for both.")
+    str, typer.Option(help="T for temperature, E for polarization, TE for both, or TEB.")
 ]
 Rtol = Annotated[float, typer.Option(help="The relative error allowed in b.")]
 Seed = Annotated[int, typer.Option(help="The seed of the random numbers.")]

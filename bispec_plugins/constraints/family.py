@@ -21,7 +21,7 @@ _CHUNK = 16_384
 def in_chunks(shape: BoundShape, triangles: Array) -> Array:
     """Return S on many triangles, shape (3, n)."""
     starts = range(0, triangles.shape[1], _CHUNK)
-    return np.concatenate([shape(*triangles[:, i : i + _CHUNK]) for i in starts])
+    return np.concatenate([shape.mixed(triangles[:, i : i + _CHUNK]) for i in starts])
 
 
 class Family:
@@ -56,7 +56,11 @@ class Family:
 
     def _bare_is_right(self, points: Sequence[Point]) -> bool:
         """Try points all over the grid: a term that is wrong on arrays may be zero at some."""
-        if self._shape.symmetrise or self._triangles.shape[1] > _CHUNK:
+        if (
+            self._shape.symmetrise
+            or hasattr(self._shape.function, "legs")
+            or self._triangles.shape[1] > _CHUNK
+        ):
             return False
         for i in np.random.default_rng(0).integers(len(points), size=_TRIALS).tolist():
             bare = self._bare(points[i])

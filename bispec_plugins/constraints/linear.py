@@ -35,6 +35,9 @@ _NEGLIGIBLE = 1e-8
 """The share of any one member's variance that a large scan may leave out."""
 
 
+_HOLDS = "a template for these data, which were compressed for adiabatic scalars alone"
+
+
 class View(ABC):
     """One way in which some data see shapes: as coefficients of their own modes."""
 
@@ -110,6 +113,7 @@ class LinearData(ABC):
             warn(self.warning)
         bound = [BoundShape(primordial(shape), self.power) for shape in shapes]
         for shape in bound:
+            shape.check_adiabatic(_HOLDS)
             shape.check()
         names, view = [shape.shape.label for shape in bound], self.view_for(bound)
         rows = np.array([view.of(shape) for shape in bound])
@@ -215,8 +219,10 @@ class LinearFamily:
         for i in np.unique(np.linspace(0, len(points) - 1, 9).astype(int)).tolist():
             with contextlib.suppress(InputError):  # that point will be refused
                 member = BoundShape(self._shape.with_parameters(**points[i]), self._data.power)
-                member(0.04, 0.05, 0.06)
+                member.mixed(np.array([0.04, 0.05, 0.06]))
                 members.append(member)
+        for shape in self._templates + members:
+            shape.check_adiabatic(_HOLDS)
         is_costly = bool(members) and seconds_per_call(members[0]) is not None
         for shape in self._templates + members[len(members) // 2 :][: not is_costly]:
             shape.check()

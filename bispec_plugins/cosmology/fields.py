@@ -1,29 +1,25 @@
 """The CMB's fields: their letters, their order in arrays, and their parity."""
 
 import itertools
-import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from bispec_plugins.arrays import BoolArray, IntArray
 from bispec_plugins.errors import InputError
-from bispec_plugins.numerics.triples import closes
 
-PARITY = {"T": 1, "E": 1}
+PARITY = {"T": 1, "E": 1, "B": -1}
 """Each field's sign under a reflection, in the order in which arrays hold the fields."""
 LETTERS = "".join(PARITY)
 
 
 class Fields(str):
-    """Some of the fields, in their order: "T", "E" or "TE". It serves wherever that text does."""
+    """Some of the fields, in their order: such as "TE". It serves wherever that text does."""
 
     def __new__(cls, letters: Any) -> "Fields":
         given = letters.upper() if isinstance(letters, str) else ""
         if not given or given != "".join(letter for letter in LETTERS if letter in given):
             raise InputError(
-                f"fields must be 'T', 'E' or 'TE' (which includes EEE), not {letters!r}."
+                "fields must be 'T', 'E' or 'TE' (which includes EEE), or with B as in 'TEB', "
+                f"not {letters!r}."
             )
         return super().__new__(cls, given)
 
@@ -53,6 +49,11 @@ class Fields(str):
         return self.first(self.columns[self[-1]] + 1)
 
     @property
+    def of_scalars(self) -> "Fields":
+        """Those of `held` that scalar modes make."""
+        return self.first(min(len(self.held), 2))
+
+    @property
     def mixes(self) -> list[str]:
         """The combinations of three, without their reorderings: TTT, TTE, TEE and EEE."""
         return ["".join(mix) for mix in itertools.combinations_with_replacement(self, 3)]
@@ -66,12 +67,7 @@ class Fields(str):
         if set(letters) - set(self):
             raise InputError(
                 f"This holds {'temperature' if self == 'T' else self} only, so it has no {mix}. "
-                f"Ask for fields='{self.mixes[0]}', or make it with fields='{LETTERS}'."
+                f"Ask for fields='{self.mixes[0]}', or make it with "
+                f"fields='{self.first(1 + max(map(LETTERS.index, self + letters)))}'."
             )
         return tuple(map(LETTERS.index, letters))
-
-    @staticmethod
-    def allows(triples: IntArray, mix: str) -> BoolArray:
-        """Return where a sky that keeps parity has a bispectrum of three fields."""
-        is_odd = math.prod(PARITY[letter] for letter in mix.upper()) < 0
-        return np.asarray(closes(triples) & (sum(np.moveaxis(triples, -1, 0)) & 1 == is_odd))

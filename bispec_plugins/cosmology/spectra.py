@@ -5,6 +5,7 @@ import itertools
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,49 @@ class Spectra:
     """C_l from l = 0. Each field's is in muK, and the lensing potential phi has no unit."""
 
     signal: Array
-    """Shape (l, 2, 2), for T and E."""
+    """Shape (l, 2, 2), for T and E. `BModes` adds a row and a column for B."""
     potential: Array
     """C^(T phi) and C^(E phi), shape (l, 2)."""
 
     def up_to(self, lmax: int) -> "Spectra":
         return Spectra(self.signal[: lmax + 1], self.potential[: lmax + 1])
+
+
+@dataclass(frozen=True)
+class BModes:
+    """What sets the Gaussian B of the sky."""
+
+    r: float = 0.0
+    """The tensor-to-scalar ratio at k = 0.05/Mpc, of a flat spectrum. It adds to T and E too."""
+    lensing_b: float = 1.0
+    """The share of lensing's B power that delensing has left."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+                raise InputError(f"{name} must be a number from 0 to 1, not {value!r}.")
+
+    def checked(self, fields: str, spectra: Any) -> "BModes":
+        """Return these, unless they would have no effect."""
+        if self.lensing_b != 1 and "B" not in fields:
+            raise InputError(
+                "lensing_b has no effect without B. Leave it out, or use fields='TEB'."
+            )
+        if self != BModes() and spectra is not None:
+            raise InputError("Given spectra are the whole signal, so leave r and lensing_b out.")
+        return self
+
+    @property
+    def record(self) -> dict[str, float]:
+        """The entries of a result's inputs."""
+        return {} if self == BModes() else {name: float(v) for name, v in vars(self).items()}
+
+    def added(self, scalars: Spectra, lensing: Array, tensor: Array) -> Spectra:
+        """Return spectra of three fields, from lensing's C^BB and the tensors' of r = 1."""
+        signal = self.r * tensor
+        signal[:, :2, :2] += scalars.signal
+        signal[:, 2, 2] += self.lensing_b * lensing
+        return Spectra(signal, np.pad(scalars.potential, ((0, 0), (0, 1))))
 
 
 def spectra_of(source: Any, *, noise: bool = False) -> Any:
@@ -36,12 +74,14 @@ def spectra_of(source: Any, *, noise: bool = False) -> Any:
 
 
 def with_user_spectra(model: Spectra, source: Any, fields: Fields, lmax: int) -> Spectra:
-    """Return `model` with TT, TE and EE up to `lmax` from a file, or a dict of C_l in muK^2."""
+    """Return `model` with TT, TE, EE and BB up to `lmax` from a file, or a dict of C_l in muK^2."""
     if source is None:
         return model
     given = spectra_of(source)
     signal = model.signal.copy()
     for (x, i), (y, j) in itertools.combinations_with_replacement(fields.columns.items(), 2):
+        if (x + y).count("B") == 1:  # which parity forbids
+            continue
         values = column(given, x + y, 2, lmax, "The spectra")
         signal[2 : lmax + 1, i, j] = signal[2 : lmax + 1, j, i] = values
     return dataclasses.replace(model, signal=signal)

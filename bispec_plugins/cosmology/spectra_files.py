@@ -22,12 +22,12 @@ from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.columns import Columns
 from bispec_plugins.files.readings import choice, cure, known_options, split_options, understood
 
-_ROLES = ("l", "TT", "EE", "TE")
+_ROLES = ("l", "TT", "EE", "TE", "BB")
 _WORDS = {"Cl": "C_l", "Dl": "D_l"}
 
 
 class SpectraTable(dict[str, Array]):
-    """C_l in muK^2 from l = 0, under "TT", "EE" and "TE"."""
+    """C_l in muK^2 from l = 0, under "TT", "EE", "TE" and "BB"."""
 
     reading = ""
     """How the files were understood, a line each."""
@@ -43,12 +43,12 @@ def read_spectra(
     noise: bool = False,
     columns: Mapping[str, str | int] | None = None,
 ) -> dict[str, Array]:
-    """Return C_l in muK^2 from l = 0 for those of TT, EE and TE that one file or several have.
+    """Return C_l in muK^2 from l = 0 for those of TT, EE, TE and BB that one file or several have.
 
     kind: "Cl" or "Dl". units: "uK2", "mK2", "K2", "dimensionless" or "uK2arcmin2". Both come from
         the header, which they must not contradict. If neither says, a CMB spectrum shows them by
         its Sachs-Wolfe plateau; noise cannot.
-    columns: the name, or the number from 1, of any of "l", "TT", "EE" and "TE".
+    columns: the name, or the number from 1, of any of "l", "TT", "EE", "TE" and "BB".
     A path may end in these options, as in "noise.txt(TT=2, kind=Cl)". Multipoles below a file's
     first are NaN.
     """
@@ -65,6 +65,9 @@ def read_files(
         path, own = split_options(item)
         known = known_options(options | own, (*_ROLES, "kind", "units", "extension"), path)
         part = _read(path, known, otherwise, noise)
+        if "BB" in spectra.keys() & part.keys() and len(part) > 1:
+            warn(f"{path} holds BB, and so does an earlier file, which is the one that counts.")
+            del part["BB"]
         if both := sorted(spectra.keys() & part.keys()):
             raise InputError(f"{path} holds {both[0]}, and so does an earlier file. Give it once.")
         spectra.update(part)
@@ -109,8 +112,8 @@ def _read(
         spectra.conventions |= set(ways[0])
         padding = ", with zeros as padding" * bool(noise and values.any() and 0 in values[ells > 1])
         facts.append(f"{_WORDS[ways[0][0]]} in {ways[0][1]}{origin}{padding}")
-    if noise and len(places) == 2 and "TE" in columns.places:
-        tt, ee, te = table.numbers([*places.values(), columns.places["TE"]]).T
+    if noise and places.keys() >= {"TT", "EE"} and "TE" in columns.places:
+        tt, ee, te = table.numbers([places["TT"], places["EE"], columns.places["TE"]]).T
         if np.any(te**2 > 0.01 * tt * ee):
             warn(
                 f"{path} has noise in TE, which is not used: that of T and E is taken as "
@@ -142,9 +145,15 @@ def _stated(
 
 
 def _spectrum_places(columns: Columns, noise: bool) -> dict[str, int]:
-    """Return the columns of TT, EE and TE. A lone column is TT, if nothing says otherwise."""
-    fields = ("TT", "EE") if noise else ("TT", "EE", "TE")
+    """Return the columns of TT, EE, TE and BB. A lone column is TT, if nothing says otherwise."""
+    fields = ("TT", "EE", "BB") if noise else ("TT", "EE", "TE", "BB")
     places = {field: columns.places[field] for field in fields if field in columns.places}
+    if len(places) > 1 and "BB" in places:  # an analysis without B need not stop at its faults
+        try:
+            tables.finite_column(columns.table, places["BB"])
+        except InputError as error:
+            warn(f"{error} So BB is not read.")
+            del places["BB"]
     if places:
         return places
     polarized, free = mentions_another_field(columns), columns.unclaimed

@@ -6,7 +6,6 @@ Delta^E includes sqrt((l+2)!/(l-2)!). k is in 1/Mpc and distances are in Mpc.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -26,10 +25,10 @@ TAIL_REACH = 300
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Transfer(ABC):
-    """Delta_l(k) for T, or T and E. A subclass is a dataclass that defines `evaluate`."""
+    """Delta_l(k) of one mode. A subclass is a dataclass that defines `evaluate`."""
 
     fields: str
-    """"T" or "TE"."""
+    """"T", "TE", or for a tensor also "TEB"."""
     lmax: int
     """The largest multipole for which the range of k is enough."""
     k_max: float
@@ -77,7 +76,10 @@ class Transfer(ABC):
         return self.evaluate(distinct, k)[:, position]
 
     def spectra(self, ells: ArrayLike, cosmology: Cosmology) -> Array:
-        """Return the unlensed C_l in muK^2, with shape (len(ells), fields, fields)."""
+        """Return the unlensed C_l in muK^2, with shape (len(ells), fields, fields).
+
+        They are those of this one mode, if it has the spectrum of zeta.
+        """
         k, weights = log_linear_rule(self.k_min, self.k_max, per_efold=8, per_unit=self.tau0 / 2.5)
         delta = cosmology.T_cmb * self(ells, k)
         measure = 4 * np.pi * weights / k * cosmology.primordial_power(k)
@@ -190,14 +192,9 @@ class TransferTable(Transfer):
                 "interpolated in l. Tabulate that multipole, or use an integrator that "
                 "interpolates b itself, such as 'separable'."
             )
-        spline = self._spline
-        rows = spline.c[:, :, np.searchsorted(self.ells, ells)]
-        values = scipy.interpolate.BSpline(spline.t, rows, spline.k, extrapolate=False)(k)
-        return np.asarray(np.moveaxis(np.nan_to_num(values), 0, 2))
-
-    @cached_property
-    def _spline(self) -> "scipy.interpolate.BSpline":
-        return scipy.interpolate.make_interp_spline(self.k, np.moveaxis(self.delta, 2, 0), k=7)
+        rows = np.moveaxis(self.delta[:, np.searchsorted(self.ells, ells)], 2, 0)
+        spline = scipy.interpolate.make_interp_spline(self.k, rows, k=7)
+        return np.asarray(np.moveaxis(np.nan_to_num(spline(k, extrapolate=False)), 0, 2))
 
 
 def transfer_identity(transfer: Transfer) -> str:

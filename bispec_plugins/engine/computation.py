@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples, TripleValues
 from bispec_plugins.cosmology.fields import Fields
+from bispec_plugins.cosmology.mode_transfers import ModeTransfers
 from bispec_plugins.cosmology.model import Cosmology, resolve_cosmology
 from bispec_plugins.cosmology.transfer import Transfer, transfer_identity
 from bispec_plugins.engine.costly_shapes import seconds_per_call, stand_in
@@ -28,6 +29,7 @@ from bispec_plugins.framework.offers import (
     DEFAULT_BACKEND,
     DEFAULT_INTEGRATOR,
     DEFAULT_PROVIDER,
+    check_modes,
     suited,
 )
 from bispec_plugins.framework.runner import Runner, running
@@ -39,11 +41,19 @@ from bispec_plugins.numerics.triples import (
     allowed,
     as_triples,
     check_lmax,
+    closes,
     spread_triples,
 )
 from bispec_plugins.primordial.bound import BoundShape
+from bispec_plugins.primordial.correlators import correlators
+from bispec_plugins.primordial.helicities import HELICITY, has_tensor
 from bispec_plugins.primordial.shape import Assumption
-from bispec_plugins.primordial.triangles import TYPICAL_K, sample_triangles, triangle_grid
+from bispec_plugins.primordial.triangles import (
+    TYPICAL_K,
+    local_template,
+    sample_triangles,
+    triangle_grid,
+)
 
 DEFAULT_LMAX = 2000
 log = logging.getLogger(__name__)
@@ -75,7 +85,7 @@ def compute(
     lmax: the largest multipole, 2000 by default. With `triples`, it is their largest.
     triples: a list of (l1, l2, l3) to compute in place of everything up to lmax.
     cosmology: a preset's name, a dict, a `camb.CAMBparams` or the path of a parameter file.
-    fields: "T", "TE", or "E", which costs as much as "TE".
+    fields: "T", "TE", "TEB", or fewer of them, such as "E", which costs as much as "TE".
     provider, integrator, backend: a name, or a configured plugin.
     rtol: the error allowed, relative to `Bispectrum.scale`. A result that misses it comes with
         an `AccuracyWarning`, or is refused with a `ResolutionError`.
@@ -87,7 +97,6 @@ def compute(
     if triples is not None:
         asked = as_triples(triples)
         lmax = int(asked.max())
-        wanted = np.unique(np.sort(asked[allowed(asked)]), axis=0)
     source: Provider = registry.configure("provider", provider)
     method: Integrator = registry.configure("integrator", integrator)
     workers: Backend = registry.configure("backend", backend)
@@ -95,6 +104,11 @@ def compute(
         model = resolve_shape(shape)
         universe = inherit(workers.once(lambda: resolve_cosmology(cosmology)))
         bound = BoundShape(model, universe.relative_power)
+        check_modes(source, "provider", bound)
+        check_modes(method, "integrator", bound)
+        if asked is not None:
+            exists = closes(asked) if has_tensor(bound.legs) else allowed(asked)
+            wanted = np.unique(np.sort(asked[exists]), axis=0)
         seconds = workers.once(lambda: seconds_per_call(bound))
         described = workers.once(lambda: _checked(bound, rtol, is_costly=seconds is not None))
         inputs: dict[str, Any] = {
@@ -110,7 +124,9 @@ def compute(
         tuned = suited(source, bound)
 
         def transfer_at(tolerance: float) -> Transfer:
-            return workers.once(lambda: _solve(tuned, universe, lmax, fields, tolerance))
+            return workers.once(
+                lambda: transfer_for(bound, tuned, universe, lmax, fields, tolerance)
+            )
 
         def resumed() -> dict[str, Any]:
             named = inputs | {"triples": identity(wanted)}
@@ -128,7 +144,7 @@ def compute(
                 quick = stand_in(bound, seconds, transfer.k_max, rtol, runner)
                 inputs["shape"]["triangle"] = _drawn(quick)
             if workers.is_root:
-                _warn_if_b_zeta(quick)
+                _warn_if_b_zeta(quick.leading)
             amplitude = universe.bispectrum_amplitude
             job = Job(quick, transfer, amplitude, lmax, wanted, rtol, runner, transfer_at)
             samples = _integrate(method, job)
@@ -161,14 +177,17 @@ def transfer_functions(
     fields: str = "T",
     provider: str | Provider = DEFAULT_PROVIDER,
     rtol: float = 0.01,
+    mode: str = "zeta",
 ) -> Transfer:
     """Return a provider's transfer functions. `result(ells, k)` has shape (fields, ells, k).
 
-    Those of "E" come after those of T, as for "TE".
+    Those of "E" come after those of T, as for "TE". `mode` is one of those of `correlators`.
     """
-    source = registry.configure("provider", provider)
-    checked = check_lmax(lmax), fields, check_rtol(rtol)
-    return _solve(source, resolve_cosmology(cosmology), *checked)
+    source, universe = registry.configure("provider", provider), resolve_cosmology(cosmology)
+    shape = BoundShape(correlators({(mode,) * 3: local_template}, mode), universe.relative_power)
+    check_modes(source, "provider", shape)
+    transfer = transfer_for(shape, source, universe, check_lmax(lmax), fields, check_rtol(rtol))
+    return transfer.showing(mode) if isinstance(transfer, ModeTransfers) else transfer
 
 
 def check_rtol(rtol: float) -> float:
@@ -191,6 +210,7 @@ def _checked(shape: BoundShape, rtol: float, *, is_costly: bool) -> dict[str, An
         "fingerprint": [float(f"{value:.8e}") for value in shape.fingerprint],
     }
     described |= {"symmetrise": shape.shape.symmetrise} if shape.shape.symmetrise else {}
+    described |= {"legs": list(map(list, shape.legs))} if shape.legs else {}
     return described if is_costly else described | {"triangle": _drawn(shape)}
 
 
@@ -207,7 +227,7 @@ def _warn_of_miss(label: str, error: float, job: Job) -> None:
 
 def _drawn(shape: BoundShape) -> list[float]:
     """Return the values from which a stored result draws its shape."""
-    return [float(f"{value:.4e}") for value in shape(*TYPICAL_K / 2 * triangle_grid())]
+    return [float(f"{value:.4e}") for value in shape.leading(*TYPICAL_K / 2 * triangle_grid())]
 
 
 def _warn_if_b_zeta(shape: BoundShape) -> None:
@@ -227,13 +247,31 @@ def _warn_if_b_zeta(shape: BoundShape) -> None:
         )
 
 
-def _solve(source: Provider, cosmology: Cosmology, lmax: int, fields: str, rtol: float) -> Transfer:
+def transfer_for(
+    shape: BoundShape, source: Any, cosmology: Cosmology, lmax: int, fields: str, rtol: float
+) -> Transfer:
+    """Return the transfer functions of a shape's modes. They hold B only if a leg is a tensor."""
     # Interpolation in l needs a few multipoles even for the smallest lmax.
-    lmax, fields = min(max(lmax, 12), LMAX_LIMIT), str(Fields(fields).held)
-    transfer = source.transfer(cosmology, lmax=lmax, fields=fields, rtol=rtol)
-    if not isinstance(transfer, Transfer) or transfer.fields != fields or transfer.lmax < lmax:
-        raise PluginError(f"{source!r} must return a Transfer for {fields} up to l = {lmax}.")
-    return transfer
+    lmax, held, of_scalars = (
+        min(max(lmax, 12), LMAX_LIMIT),
+        Fields(fields).held,
+        Fields(fields).of_scalars,
+    )
+
+    def solve(mode: str) -> Transfer:
+        own, which = (
+            str(held if HELICITY[mode] else of_scalars),
+            {} if mode == "zeta" else {"mode": mode},
+        )
+        transfer = source.transfer(cosmology, lmax=lmax, fields=own, rtol=rtol, **which)
+        if not isinstance(transfer, Transfer) or transfer.fields != own or transfer.lmax < lmax:
+            raise PluginError(f"{source!r} must return a Transfer for {own} up to l = {lmax}.")
+        return transfer
+
+    if not shape.legs:
+        return solve("zeta")
+    modes = {mode for key in shape.legs for mode in key}
+    return ModeTransfers.of(modes, str(held if has_tensor(shape.legs) else of_scalars), solve)
 
 
 def _integrate(method: Integrator, job: Job) -> Samples:

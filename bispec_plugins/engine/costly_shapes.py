@@ -37,7 +37,7 @@ class _Kept(NamedTuple):
 
 def seconds_per_call(shape: BoundShape) -> float | None:
     """Return the time for one triangle, or None if the function is quick and takes arrays."""
-    if shape.is_separable or shape.shape.assumption:
+    if shape.is_separable or shape.shape.assumption or shape.legs:
         return None
     seconds = 0.0
     # A first call may compile something, on few triangles NumPy's overheads count, and a busy

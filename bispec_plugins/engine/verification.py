@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import IntArray
+from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.bispectrum.result import Bispectrum, load
 from bispec_plugins.bispectrum.samples import MultipoleGrid
 from bispec_plugins.engine.computation import compute
@@ -19,7 +20,7 @@ from bispec_plugins.framework import registry
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, second_opinion
 from bispec_plugins.framework.shape_sources import resolve_shape
 from bispec_plugins.notes import inherit, noted
-from bispec_plugins.numerics.triples import allowed
+from bispec_plugins.numerics.triples import closes
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.results.base import Result, Values
@@ -130,7 +131,10 @@ def verify(
             *(
                 float(x)
                 for r in (b, second)
-                for x in (r(l1, l2, l3, mix), r.uncertainty(l1, l2, l3, mix))
+                for x in (
+                    r.ratio(l1, l2, l3, mix) * exact_local(l1, l2, l3, cosmology=b.cosmology),
+                    r.uncertainty(l1, l2, l3, mix),
+                )
             ),
         )
         for l1, l2, l3 in triples.tolist()
@@ -167,7 +171,7 @@ def _shape_of(b: Bispectrum, given: Any) -> Shape:
 def _tabulated_multipoles(provider: Any, b: Bispectrum) -> IntArray | None:
     if not isinstance(b.samples, MultipoleGrid):
         return None
-    fields = b.fields.held
+    fields = b.fields.of_scalars
     transfer = provider.transfer(b.cosmology, lmax=b.lmax, fields=fields, rtol=b.inputs["rtol"])
     multipoles: IntArray | None = transfer.multipoles
     return multipoles
@@ -195,10 +199,11 @@ def _choose(b: Bispectrum, count: int, offered: IntArray | None) -> IntArray:
         centre = kinds[index % len(kinds)] * b.lmax / (1 + index // len(kinds))
         wanted = centre * random.uniform(0.8, 1.1, (200, 1)) + random.uniform(0, 4, (200, 3))
         near = np.sort(ells[np.minimum(np.searchsorted(ells, wanted), len(ells) - 1)], axis=1)
-        near = near[allowed(near)]
+        near = near[closes(near) & (near.sum(axis=1) % 2 == index % 2 * b.has_tensor)]
         if len(near):  # where b is large, the check is both sharp and quick
-            ratio = b.ratio(near[:, 0], near[:, 1], near[:, 2], b.fields.mixes[0])
-            chosen.append(tuple(near[np.argmax(np.abs(ratio))]))
+            mixes = b.fields.mixes[: None if b.has_tensor else 1]
+            ratios = [b.ratio(near[:, 0], near[:, 1], near[:, 2], mix) for mix in mixes]
+            chosen.append(tuple(near[np.abs(ratios).max(axis=0).argmax()]))
     return np.unique(np.array(chosen), axis=0)
 
 

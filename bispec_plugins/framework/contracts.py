@@ -22,7 +22,8 @@ class Provider(Protocol):
     def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
         """Return transfer functions for `fields` ("T" or "TE") that give b to `rtol` up to `lmax`.
 
-        Runs once a job, on one process. The result is sent to the others.
+        Runs once a job, on one process. The result is sent to the others. A provider that
+        lists further `modes` is also called with `mode="cdi"`, say, or "h+" for both helicities.
         """
 
 
@@ -94,7 +95,8 @@ class Job:
     shape: BoundShape
     """Call it as shape(k1, k2, k3), with arrays in 1/Mpc that form triangles."""
     transfer: Transfer
-    """The provider's Delta_l(k)."""
+    """The provider's Delta_l(k). If `shape.legs` is not empty, it is a `ModeTransfers`. Only an
+    integrator that lists those `modes` gets such a job."""
     amplitude: float
     """(18/5) (2 pi^2 As)^2 T_CMB^3, in muK^3."""
     lmax: int

@@ -7,6 +7,7 @@ from typing import Any, Protocol, cast, runtime_checkable
 
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.cosmology.spectra import Spectra
+from bispec_plugins.errors import InputError
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.contracts import Integrator, Provider
 from bispec_plugins.primordial.bound import BoundShape
@@ -49,3 +50,19 @@ def second_opinion(name: str) -> str:
     claims = registry.registry().plugins.get(("integrator", name))
     target = claims[0].target if claims else None
     return str(getattr(target, "second_opinion", DEFAULT_INTEGRATOR))
+
+
+def check_modes(plugin: Any, kind: str, shape: BoundShape) -> None:
+    """Refuse a provider or an integrator whose `modes` lack a leg. The default is zeta alone."""
+    offered = getattr(plugin, "modes", ("zeta",))
+    if missing := sorted({mode for key in shape.legs for mode in key} - set(offered)):
+        default = DEFAULT_PROVIDER if kind == "provider" else DEFAULT_INTEGRATOR
+        raise InputError(
+            f"The {kind} {registry.describe(kind, plugin)['name']} supports {', '.join(offered)} "
+            f"only, and {shape.shape.label} has legs of {', '.join(missing)}. Use {default!r}."
+        )
+
+
+def with_b_modes(provider: Provider) -> Any:
+    """Return `provider` if it offers `b_modes`, or else the default one."""
+    return provider if hasattr(provider, "b_modes") else registry.provider(DEFAULT_PROVIDER)

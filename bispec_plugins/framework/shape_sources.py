@@ -12,7 +12,9 @@ from bispec_plugins.files.readings import parse_assignments
 from bispec_plugins.framework.python_files import from_python_file
 from bispec_plugins.framework.registry import registry
 from bispec_plugins.notes import inherit
+from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.panels import shape_figure
+from bispec_plugins.primordial.power import SCALE_INVARIANT
 from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.primordial.tabulated import tabulated_shape
 from bispec_plugins.results.figures import Figure
@@ -71,4 +73,4 @@ def _looks_like_a_file(text: str) -> bool:
 def plot_shape(shape: Any, *, ax: Any = None) -> Figure:
     """Return a figure of a shape on its triangle, for ns = 1."""
     model = resolve_shape(shape)
-    return shape_figure(model, model.label, ax)
+    return shape_figure(BoundShape(model, SCALE_INVARIANT).leading, model.label, ax)

@@ -1,5 +1,7 @@
 """Triples of multipoles: which are allowed, and the paper's lines and slices."""
 
+import functools
+
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
@@ -75,9 +77,11 @@ def equal_l_triples(lmax: int, step: int = 2) -> IntArray:
     return np.repeat(ells[:, None], 3, axis=1)
 
 
-def slice_triples(total: int, step: int = 2, lmax: int = LMAX_LIMIT) -> IntArray:
+def slice_triples(
+    total: int, step: int = 2, lmax: int = LMAX_LIMIT, *, odd_too: bool = False
+) -> IntArray:
     """Return the allowed l1 <= l2 <= l3 with the sum `total`; l1 and l2 are multiples of `step`."""
-    if total % 2 or not 6 <= total <= 3 * lmax:
+    if (total % 2 and not odd_too) or not 6 <= total <= 3 * lmax:
         raise InputError(f"A slice needs an even l1+l2+l3 from 6 to {3 * lmax}, not {total}.")
     ells = np.arange(0, total // 2 + 1, _check_step(step))
     l1, l2 = (grid.ravel() for grid in np.meshgrid(ells, ells, indexing="ij"))
@@ -89,13 +93,13 @@ def slice_triples(total: int, step: int = 2, lmax: int = LMAX_LIMIT) -> IntArray
     return triples
 
 
-def lattice_triples(ells: IntArray) -> IntArray:
+def lattice_triples(ells: IntArray, *, odd_too: bool = False) -> IntArray:
     """Return every allowed l1 <= l2 <= l3 among the increasing `ells`."""
     i, j = np.triu_indices(len(ells))
     rows = []
     for first, l1 in enumerate(ells):
         block = np.stack([np.full(len(i), l1), ells[i], ells[j]], axis=1)[i >= first]
-        rows.append(block[allowed(block)])
+        rows.append(block[closes(block) if odd_too else allowed(block)])
     return np.concatenate(rows)
 
 
@@ -109,14 +113,29 @@ def spread_triples(lmax: int, count: int) -> IntArray:
 
 def gaunt_factor(triples: IntArray) -> Array:
     """Return h = sqrt((2l1+1)(2l2+1)(2l3+1) / 4 pi) (l1 l2 l3; 0 0 0), zero where forbidden."""
-    half = triples.sum(axis=-1) // 2
-    gaps = np.maximum(half[..., None] - triples, 0)
-    squared = np.prod(central_binomial(gaps) * (2 * triples + 1), axis=-1)
-    squared /= 4 * np.pi * (2 * half + 1) * central_binomial(half)
-    return np.where(allowed(triples), (-1.0) ** half * np.sqrt(squared), 0.0)
+    return np.where(allowed(triples), gaunt_size(triples), 0.0)
 
 
-def central_binomial(n: IntArray) -> Array:
+def gaunt_size(triples: IntArray) -> Array:
+    """Return h, continued smoothly over odd sums. Its sign is (-1)^((l1 + l2 + l3) // 2)."""
+    total, binomials = triples.sum(axis=-1), half_binomials(int(triples.max(initial=0)))
+    gaps = np.maximum(total[..., None] - 2 * triples, 0)
+    squared = np.prod(binomials[gaps] * (2 * triples + 1), axis=-1)
+    squared /= 4 * np.pi * (total + 1) * binomials[total]
+    return np.asarray((-1.0) ** (total // 2) * np.sqrt(squared))
+
+
+def half_binomials(lmax: int) -> Array:
+    """Return the `central_binomial` of n / 2, for n up to 3 lmax at least."""
+    return _half_binomials(1 << (3 * lmax + 1).bit_length())
+
+
+@functools.cache
+def _half_binomials(count: int) -> Array:
+    return central_binomial(np.arange(count) / 2)
+
+
+def central_binomial(n: Array | IntArray) -> Array:
     """Return (2n)! / (n!^2 4^n), the factor that the 3j symbol with zero m is made of."""
     return np.asarray(scipy.special.poch(n + 1.0, -0.5) / np.sqrt(np.pi))
 

@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.errors import AsymmetryError, InputError, ShapeError
 from bispec_plugins.files.identity import identity, program
 from bispec_plugins.primordial.calling import Caller, signature, spelled
+from bispec_plugins.primordial.helicities import ADIABATIC, Key
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.triangles import local_template, sample_triangles
 
@@ -42,6 +43,7 @@ class BoundShape:
 
     def __call__(self, k1: ArrayLike, k2: ArrayLike, k3: ArrayLike) -> Array:
         """Return S. Arrays broadcast. Call it inside the triangle only."""
+        self.check_adiabatic("a single function S(k1, k2, k3)")
         k = np.array(np.broadcast_arrays(k1, k2, k3), dtype=float)
         if not k.size:
             return np.zeros(k.shape[1:])
@@ -52,6 +54,47 @@ class BoundShape:
             orders = [self._caller(np.array(order)) for order in itertools.permutations(sides)]
             return np.asarray(np.mean(orders, axis=0)).reshape(k.shape[1:])[()]
         return self._caller(sides).reshape(k.shape[1:])[()]
+
+    @cached_property
+    def legs(self) -> "Mapping[Key, BoundShape]":
+        """Each correlator by its modes. It is empty for a shape of three adiabatic legs alone."""
+        function: Any = self.shape.function
+        if not (hasattr(function, "legs") and callable(function.legs)):
+            return {}
+        legs = function.legs(self.power, self.shape.parameters)
+        if legs.keys() - {ADIABATIC} and self.shape.symmetrise:
+            raise InputError(
+                f"{self.shape.name} has legs. Symmetrise each of its functions instead."
+            )
+        return legs if legs.keys() - {ADIABATIC} else {}
+
+    def check_adiabatic(self, what: str) -> None:
+        """Refuse a shape that has other legs, where `what` is needed."""
+        if self.legs:
+            modes = ", ".join(sorted({mode for key in self.legs for mode in key} - {"zeta"}))
+            raise ShapeError(
+                f"{self.shape.label} has legs of {modes}, whose transfer functions are not those "
+                f"of adiabatic scalars, so it cannot serve as {what}. Use compute, forecast, or a "
+                "measurement of a map."
+            )
+
+    def mixed(self, k: Array) -> Array:
+        """Return S on triangles (3, ...).
+
+        With legs, they take turns at each correlator and order.
+        """
+        if not self.legs:
+            return self(*k)
+        choices = list(itertools.product(self.legs.values(), itertools.permutations(range(3))))
+        sides, values, step = k.reshape(3, -1), np.empty(k[0].size), len(choices)
+        for i, (part, order) in enumerate(choices):
+            values[i::step] = part(*sides[list(order), i::step])
+        return values.reshape(k.shape[1:])
+
+    @property
+    def leading(self) -> "BoundShape":
+        """The shape itself, or its first correlator: what a figure shows."""
+        return next(iter(self.legs.values()), self)
 
     @property
     def takes_arrays(self) -> bool:
@@ -78,11 +121,11 @@ class BoundShape:
     @cached_property
     def fingerprint(self) -> Array:
         """S on fixed triangles: what tells this shape from another in a stored file."""
-        return self(*sample_triangles(64))
+        return self.mixed(sample_triangles(64))
 
     def sampled(self, k_max: float, count: int) -> Array:
         """Return S on `count` fixed triangles that spread over all scales below `k_max`."""
-        return self(*4.5 * k_max * sample_triangles(count, squeeze=0.003))
+        return self.mixed(4.5 * k_max * sample_triangles(count, squeeze=0.003))
 
     def identity(self, k_max: float, *, is_costly: bool) -> str:
         """Return what tells this shape from any other, below `k_max`.
@@ -90,7 +133,7 @@ class BoundShape:
         That is S wherever a feature could be, or for a costly function a few values and its code.
         """
         values = self.sampled(k_max, 64 if is_costly else _DENSE_SAMPLE).astype(np.float32)
-        return identity(values, program(self.shape) if is_costly else None)
+        return identity(values, program(self.shape) if is_costly else None, *self.legs)
 
     @cached_property
     def error(self) -> float:
@@ -103,37 +146,51 @@ class BoundShape:
         """The mean |S| on triangles that are not squeezed, unless it vanishes on those."""
         k = sample_triangles(512, squeeze=0.4)
         # A shape may live on smaller scales alone, and its errors need a floor too.
-        size = max(np.abs(self(*k)).mean(), np.abs(self(*3 * k)).mean() / 10)
+        size = max(np.abs(self.mixed(k)).mean(), np.abs(self.mixed(3 * k)).mean() / 10)
         squeezed = np.mean(np.abs(self.fingerprint) / local_template(*sample_triangles(64)))
         return float(size if size > 1e-4 * squeezed else squeezed)
 
     @property
     def lives_on_small_scales(self) -> bool:
         """Whether S is over ten times as strong on small scales as on some large ones."""
+        if self.legs:
+            return any(part.lives_on_small_scales for part in self.legs.values())
         large, small = np.geomspace(3e-4, 3e-3, 9), np.geomspace(0.007, 0.1, 16)
         sides = np.array([(0.1, 1, 1), (0.56, 0.61, 1)]).T[..., None]
         weak, strong = (abs(self(*sides * k)).sum(axis=0) for k in (large, small))
         return bool(strong.max() > 10 * weak.reshape(3, -1).max(axis=1).min())
 
-    def check(self, count: int = 256, rtol: float = 1e-6) -> None:
-        """Refuse a shape that is not real, finite and symmetric, or whose terms are wrong."""
+    def check(self, count: int = 256, rtol: float = 1e-6, modes: Key = ADIABATIC) -> None:
+        """Refuse a shape that is not real, finite and symmetric in equal legs. Check its terms."""
+        for key, part in self.legs.items():
+            part.check(count, rtol, key)
+        if self.legs:
+            return
         arguments = " ".join(list(signature(self.shape.function).parameters)[:3])
         if re.fullmatch(r"((l|ell|\u2113)_?[123] ?){3}", arguments):
             raise ShapeError(
                 f"{self.shape.name!r} takes multipoles, but a shape is a function of (k1, k2, k3). "
-                "The templates in l that can be fitted are 'lensing' and 'point-sources'. If its "
+                "For a bispectrum in l, use bp.template(function). If its "
                 "arguments are wavenumbers, rename them."
             )
         k = sample_triangles(count)
         values = self(*k)
         size = np.mean(np.abs(values) / local_template(*k))
         tolerance = rtol * (np.abs(values) + size * local_template(*k))
-        self._check_symmetry(k, values, tolerance)
+        self._check_symmetry(k, values, tolerance, modes)
         if self.is_separable:
             self._check_terms(k, values, tolerance)
 
-    def _check_symmetry(self, k: Array, values: Array, tolerance: Array) -> None:
+    def _check_symmetry(self, k: Array, values: Array, tolerance: Array, modes: Key) -> None:
+        cure = f"The correlator {modes} must not change when its equal legs swap their sides."
+        if modes == ADIABATIC:
+            cure = (
+                "To average it over the six orders of its arguments, pass symmetrise=True to "
+                "bp.shape, or --symmetrise."
+            )
         for order in list(itertools.permutations(range(3)))[1:]:
+            if tuple(modes[leg] for leg in order) != modes:
+                continue
             reordered = k[list(order)]
             other = self(*reordered)
             differs = np.abs(other - values) > tolerance
@@ -142,8 +199,7 @@ class BoundShape:
                 raise AsymmetryError(
                     f"The shape {self.shape.name!r} is not symmetric: S = {values[at]:.7g} at "
                     f"{spelled(k[:, at])}, but {other[at]:.7g} at {spelled(reordered[:, at])}. "
-                    "To average it over the six orders of its arguments, pass symmetrise=True to "
-                    "bp.shape, or --symmetrise."
+                    + cure
                 )
 
     def _check_terms(self, k: Array, values: Array, tolerance: Array) -> None:

@@ -72,6 +72,9 @@ class Shape(Noted, Shown):
         if not (isinstance(self.error, Real) and 0 <= self.error < math.inf):
             raise InputError(f"error must be a share of S, such as 0.01, not {self.error!r}.")
         if isinstance(inner := self.function, Shape):  # it loses nothing by being wrapped
+            if hasattr(inner.function, "legs") and not inner.parts:
+                object.__setattr__(self, "function", inner.function)
+                object.__setattr__(self, "parameters", {**inner.parameters, **self.parameters})
             object.__setattr__(self, "error", max(self.error, inner.error))
             object.__setattr__(self, "notes", distinct(inner.notes, self.notes))
             object.__setattr__(self, "citations", distinct(inner.citations, self.citations))
@@ -153,7 +156,7 @@ class Shape(Noted, Shown):
 
     def plot(self, *, ax: Any = None) -> Figure:
         """Return a figure of S on the triangles of one perimeter, for ns = 1."""
-        return shown(shape_figure(self, self.label, ax))
+        return shown(shape_figure(BoundShape(self, SCALE_INVARIANT).leading, self.label, ax))
 
     def _sections(self) -> list[Section]:
         """S itself is not among them, because it may be costly to evaluate."""
@@ -161,7 +164,8 @@ class Shape(Noted, Shown):
         for key, value in self.parameters.items():
             limits = " (from {:g} to {:g})".format(*self.ranges[key]) if key in self.ranges else ""
             facts[key] = ("not set" if value is inspect.Parameter.empty else str(value)) + limits
-        about = inspect.getdoc(self.function) if inspect.isfunction(self.function) else None
+        about = vars(self.function).get("__doc__") if hasattr(self.function, "legs") else None
+        about = inspect.getdoc(self.function) if inspect.isfunction(self.function) else about
         summary = about and about.partition("\n\n")[0]
         return [f"The shape {self.name}", summary, Facts(facts) if facts else None, *self.notes]
 

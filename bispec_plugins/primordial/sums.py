@@ -10,6 +10,7 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError
 from bispec_plugins.primordial.bound import BoundShape, Terms
+from bispec_plugins.primordial.helicities import ADIABATIC, Key, reorderings
 from bispec_plugins.primordial.power import TYPICAL_POWER, Power
 from bispec_plugins.primordial.triangles import sample_triangles
 
@@ -84,6 +85,24 @@ class WeightedSum:
         members = self._bound(power, parameters)
         return sum(weight * member(k1, k2, k3) for weight, member in members)
 
+    def legs(self, power: Power, parameters: Mapping[str, Any]) -> dict[Key, BoundShape]:
+        """Return the sum of each correlator over the parts, if any part has legs."""
+        members, terms = self._bound(power, parameters), dict[Key, list[Any]]()
+        for weight, member in members if any(member.legs for _, member in members) else ():
+            for key, part in (member.legs or {ADIABATIC: member}).items():
+                first = next((own for own in reorderings(key) if own in terms), key)
+                terms.setdefault(first, []).append(
+                    (weight, part, np.argsort(reorderings(key)[first]))
+                )
+
+        def summed(own: list[Any]) -> BoundShape:
+            def function(*k: Array) -> Any:
+                return sum(weight * part(*(k[i] for i in order)) for weight, part, order in own)
+
+            return BoundShape(type(own[0][1].shape)(function, self.name), power)
+
+        return {key: summed(own) for key, own in terms.items()}
+
     def terms(self, k: Array, *, power: Power, **parameters: Any) -> Terms:
         """Return the terms of all the parts, each in its own block of the core."""
         members = self._bound(power, parameters)
@@ -109,7 +128,7 @@ class WeightedSum:
         k = k[:, groups.reshape(_GROUPS, _GROUPS, -1)]
         try:
             terms = np.array([weight * part(*k, power=power) for part, weight in weights.items()])
-        except InputError:  # a table that ends sooner, which any result will refuse
+        except InputError:  # parts with legs, or a table that ends sooner
             return float(errors.max())
         absolute, size = np.tensordot(errors, abs(terms), 1).mean(2), abs(terms.sum(0)).mean(2)
         floor = max(_LEAST_SIZE * size[0].max(), absolute.max() / _LARGEST_ERROR, 1e-300)

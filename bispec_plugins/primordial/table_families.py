@@ -13,6 +13,7 @@ from bispec_plugins.errors import InputError
 from bispec_plugins.primordial.power import SCALE_INVARIANT
 from bispec_plugins.primordial.table_files import ShapeColumns
 from bispec_plugins.primordial.table_fit import MIN_TRIANGLES, Interpolant
+from bispec_plugins.primordial.table_legs import LegsInterpolant
 from bispec_plugins.primordial.triangles import sample_triangles
 
 _MOST_MEMBERS = 200
@@ -23,10 +24,13 @@ _BETWEEN = 0.004
 """The largest error with which a family is interpolated between two of its tables."""
 
 
+Fit = Interpolant | LegsInterpolant
+
+
 class TableFamily:
     """One fit, or one at each value of a parameter, between which S is a spline in that."""
 
-    def __init__(self, members: Mapping[float, Interpolant], parameter: str | None = None) -> None:
+    def __init__(self, members: Mapping[float, Fit], parameter: str | None = None) -> None:
         self.parameter, self.values, self.fits = (
             parameter,
             np.array([*members]),
@@ -67,7 +71,7 @@ class TableFamily:
         """Gauge the error in the middle of each interval by a spline of lower degree."""
         if len(self.values) == 2:
             return np.ones(1)
-        k = np.sort(sample_triangles(200, squeeze=0.05), axis=0)
+        k = sample_triangles(200, squeeze=0.05)
         shapes = np.array([fit(k, "zero", SCALE_INVARIANT) for fit in self.fits])
         middles = (self.values[1:] + self.values[:-1]) / 2
         best, rougher = (self._spline(middles, lower) @ shapes for lower in (0, 1))
@@ -77,7 +81,7 @@ class TableFamily:
 def table_family(
     columns: ShapeColumns,
     settings: Mapping[str, Any],
-    fit: Callable[[ShapeColumns], Interpolant],
+    fit: Callable[[ShapeColumns], Fit],
     name: str,
 ) -> TableFamily:
     """Account for the further columns. Each picks rows, is the parameter, or has no effect."""

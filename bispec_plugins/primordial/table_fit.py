@@ -112,7 +112,7 @@ class Interpolant:
         return np.array(beyond)
 
     def __call__(self, k: Array, outside: str | None, power: Power) -> Array:
-        shape, k = k.shape[1:], k.reshape(3, -1)
+        shape, k = k.shape[1:], np.sort(k.reshape(3, -1), axis=0)
         logs, beyond = log_coordinates(k), self._beyond(k)
         if outside is None and np.max(beyond) > 1e-6:
             extent = (

@@ -1,8 +1,10 @@
 """Shapes that are known only as a table."""
 
+import dataclasses
 import inspect
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,16 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.readings import choice, known_options, split_options, understood
+from bispec_plugins.primordial.correlators import correlators
+from bispec_plugins.primordial.helicities import as_key
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Assumption, Shape
 from bispec_plugins.primordial.table_families import TableFamily, table_family
 from bispec_plugins.primordial.table_files import ROLES, read_shape_columns
 from bispec_plugins.primordial.table_fit import Interpolant
+from bispec_plugins.primordial.table_legs import LegsInterpolant
 
-_OPTIONS = ("outside", "quantity", "skip_open", "units", "h", "ignore", *ROLES)
+_OPTIONS = ("outside", "quantity", "skip_open", "units", "h", "ignore", "legs", *ROLES)
 
 
 def tabulated_shape(
@@ -41,7 +46,8 @@ def tabulated_shape(
     options: `h`, for k in h/Mpc; `units`; and the name, or the number from 1, of any of the
         columns k1, k2, k3, alpha, beta, ratio1, ratio2, kt (the sum of the sides), S, B, P1, P2
         and P3. A further column that changes S makes a family, and is its parameter. An option
-        of that column's name sets it, and `ignore="a+b"` passes over columns.
+        of that column's name sets it, and `ignore="a+b"` passes over columns. With
+        `legs="cdi zeta zeta"`, k1, k2 and k3 belong to those modes, as in `correlators`.
     """
     given = {"outside": outside, "quantity": quantity, "skip_open": skip_open} | options
     is_path = isinstance(source, str | os.PathLike)
@@ -63,6 +69,7 @@ def tabulated_shape(
     if skip_open not in (True, False):
         raise InputError(f"skip_open must be true or false, not {skip_open!r}.")
     units, h, ignored = (given.pop(key, None) for key in ("units", "h", "ignore"))
+    legs = as_key(given.pop("legs")) if "legs" in given else None
     columns = read_shape_columns(source, given, units, h)
     settings = known_options(settings, [*_OPTIONS, *columns.others], name)
     for key in known_options(
@@ -70,8 +77,9 @@ def tabulated_shape(
     ):
         del columns.others[key]
         columns.facts.append(f"{key} is passed over, as asked")
+    fit = partial(Interpolant, quantity=quantity, skip_open=skip_open, name=name)
     family = table_family(
-        columns, settings, lambda own: Interpolant(own, quantity, skip_open, name), name
+        columns, settings, partial(LegsInterpolant, legs=legs, fit=fit) if legs else fit, name
     )
     reading = understood(source, "a shape", family.facts) if is_path else ""
     values = {key: value for key, value in settings.items() if key == family.parameter}
@@ -79,9 +87,9 @@ def tabulated_shape(
     def under(rule: str | None, assumption: Assumption | None = None) -> Shape:
         label = f"{name}(outside={rule})" if rule else name
         function = TableFunction(family, rule, reading)
-        return Shape(
-            function, label, values, family.ranges, error=family.error, assumption=assumption
-        )
+        shape = Shape(function, label, values, family.ranges, error=family.error)
+        shape = correlators({legs: shape}, label) if legs else shape
+        return dataclasses.replace(shape, assumption=assumption)
 
     if outside is None:
         return under(None)
@@ -104,7 +112,7 @@ class TableFunction:
         return inspect.Signature([inspect.Parameter(name, kind) for name in names])
 
     def __call__(self, k1: Array, k2: Array, k3: Array, power: Power, **parameter: float) -> Array:
-        k, weights = np.sort([k1, k2, k3], axis=0), self.family.weights(*parameter.values() or [0])
+        k, weights = np.array([k1, k2, k3]), self.family.weights(*parameter.values() or [0])
         pairs = zip(weights, self.family.fits)
         return np.asarray(sum(w * fit(k, self.outside, power) for w, fit in pairs if abs(w) > 1e-7))
 

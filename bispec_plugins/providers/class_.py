@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -25,8 +26,13 @@ from bispec_plugins.providers.line_of_sight import (
     SourceProvider,
     cached_transfer,
     pack_sources,
+    tensor_reach,
+    unit_of,
     unpacked,
 )
+
+_CONDITIONS = {"zeta": ("ad", 1), "cdi": ("cdi", -1), "ndi": ("nid", -1), "nvi": ("niv", -1)}
+"""CLASS's name of each mode, and its sign beside that of the adiabatic one, which is not CAMB's."""
 
 _E_PHI_LMAX = 500
 """Above this multipole, E and the lensing potential are correlated by less than 0.3%."""
@@ -34,17 +40,22 @@ _E_PHI_LMAX = 500
 
 @dataclass(frozen=True)
 class ClassProvider(SourceProvider):
-    """CLASS's scalar sources, integrated along the line of sight. Needs the extra 'class'."""
+    """CLASS's sources, integrated along the line of sight. Needs the extra 'class'."""
 
     citation = "CLASS: Blas, Lesgourgues & Tram 2011, arXiv:1104.2933"
 
-    def transfer(self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float) -> Transfer:
+    def transfer(
+        self, cosmology: Cosmology, *, lmax: int, fields: str, rtol: float, mode: str = "zeta"
+    ) -> Transfer:
         require("classy", extra="class")
         sampling = Sampling.of(lmax, rtol, self.late_tail)
         unused = DEFAULTS.keys() - {"T_cmb"} | LENSING  # transfer functions are per unit zeta
         values = {k: v for k, v in cosmology.for_class().items() if k not in unused}
         key = ("class", build_of("classy"), values)
-        return cached_transfer(key, lambda: _solve(values, sampling), sampling, lmax, fields)
+        if mode == "h+":  # a wave's source oscillates as fast as j_l does
+            sampling = Sampling(tensor_reach(lmax)[1], 2 * sampling.boost, 0.005, False)
+        own = key if mode == "zeta" else (*key, mode)
+        return cached_transfer(own, lambda: _solve(values, sampling, mode), sampling, lmax, fields)
 
     def spectra(self, cosmology: Cosmology, *, lmax: int) -> Spectra:
         """Return the lensed spectra, from linear potentials.
@@ -80,7 +91,7 @@ def _solver(values: dict[str, Any]) -> Iterator[Any]:
         solver.struct_cleanup()
 
 
-def _solve(values: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
+def _solve(values: dict[str, Any], sampling: Sampling, mode: str = "zeta") -> dict[str, Array]:
     settings = {
         "output": "tCl,pCl",
         "gauge": "synchronous",
@@ -92,9 +103,24 @@ def _solve(values: dict[str, Any], sampling: Sampling) -> dict[str, Array]:
         "perturbations_sampling_stepsize": 0.06 / sampling.boost,
         "start_sources_at_tau_c_over_tau_h": 0.004,
     }
+    if mode == "h+":
+        settings |= {
+            "modes": "t",
+            "l_max_tensors": settings.pop("l_max_scalars"),
+            "k_step_sub": 0.024 / sampling.boost,
+            "perturbations_sampling_stepsize": 0.05 / sampling.boost,
+            "l_max_g_ten": 12,
+            "l_max_pol_g_ten": 12,
+        }
+    elif mode != "zeta":
+        settings["ic"] = _CONDITIONS[mode][0]
     with _solver(values | settings) as solver:
-        sources = _Sources(solver, sampling)
-    return sources.packed(sources.temperature(), sources.polarization())
+        sources, early = _Sources(solver, sampling), solver.get_background()
+    if mode == "h+":
+        return sources.packed(*sources.tensor())
+    radiation = sum(rho[0] for name, rho in early.items() if re.search(r"rho_(g$|ur|ncdm)", name))
+    unit = _CONDITIONS[mode][1] * unit_of(mode, early["(.)rho_g"][0] / radiation)
+    return sources.packed(unit * sources.temperature(), unit * sources.polarization())
 
 
 def _lensed_spectra(values: dict[str, Any], lmax: int, cosmology: Cosmology) -> dict[str, Array]:
@@ -151,15 +177,23 @@ class _Sources:
     def polarization(self) -> Array:
         return np.asarray(np.sqrt(3 / 8) * self._resampled("p") / np.outer(self.k, self.chi) ** 2)
 
+    def tensor(self) -> tuple[Array, Array, Array]:
+        """Return the sources of T, E and B for h+, with each j' and j'' taken by parts."""
+        k, x = self.k[:, None], np.outer(self.k, self.chi)
+        p, slope, curvature = (self._resampled("p", n) / k**n for n in range(3))
+        t = np.sqrt(3 / 8) * self._resampled("t2") / x**2
+        e, b = (curvature + 4 * slope / x + 6 * p / x**2 - p) / 4, slope / 2 + p / x
+        return np.sqrt(2) * t, np.sqrt(2) * e, -np.sqrt(2) * b
+
     def lensing(self) -> Array:
         """phi = -int (Phi + Psi) (chi* - chi) / (chi* chi)."""
         r_star = self.history.tau0 - self.history.tau_star
         efficiency = np.maximum(r_star - self.chi, 0) / (r_star * self.chi)
         return np.asarray(-self._resampled("phi_plus_psi") * efficiency)
 
-    def packed(self, first: Array, second: Array) -> dict[str, Array]:
+    def packed(self, *fields: Array) -> dict[str, Array]:
         """Return the arrays of a `LineOfSight`, with CAMB's sign."""
-        return pack_sources(self.history, self.sampling, self.k, -np.array([first, second]))
+        return pack_sources(self.history, self.sampling, self.k, -np.array(fields))
 
     def _resampled(self, name: str, derivative: int = 0) -> Array:
         # CLASS starts where the visibility is 1e-3 of its peak, not yet zero.

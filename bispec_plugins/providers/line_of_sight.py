@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy
@@ -19,6 +19,7 @@ from bispec_plugins.errors import InputError, ResolutionError
 from bispec_plugins.files.cache import cached
 from bispec_plugins.numerics.bessel import bessel_table, sum_over_distance
 from bispec_plugins.numerics.quadrature import smooth_cut, stepped_rule
+from bispec_plugins.primordial.helicities import HELICITY
 
 _MAX_REFINEMENTS = 80
 _LEVELS = (
@@ -60,6 +61,7 @@ class Sampling:
 class SourceProvider:
     """A provider that integrates sources along the line of sight."""
 
+    modes: ClassVar[tuple[str, ...]] = tuple(HELICITY)
     late_tail: bool | None = None
     """Whether to keep the late ISW effect above k = 0.02. None does so for shapes that need it."""
 
@@ -172,12 +174,15 @@ class History:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LineOfSight(Transfer):
-    """Delta_l(k) = sum_t sources[field, k, t] j_l(k chi[t]), times sqrt((l+2)!/(l-2)!) for E."""
+    """Delta_l(k) = sum_t sources[field, k, t] j_l(k chi[t]).
+
+    A scalar's E and a tensor's T have the further factor sqrt((l+2)!/(l-2)!).
+    """
 
     k: Array
     chi: Array
     sources: Array
-    """Shape (2, len(k), len(chi)), quadrature weights included."""
+    """Shape (2, len(k), len(chi)), or (3, ...) for a tensor, quadrature weights included."""
     k_end: Array
     """At each chi, the wavenumber above which the source has faded out."""
 
@@ -196,8 +201,10 @@ class LineOfSight(Transfer):
                 source[k[part, None] > self.k_end[live]] = 0
                 sum_over_distance(table, k[part], self.chi[live], source, out[part])
         ell = ells.astype(float)
-        spin = np.array([np.ones_like(ell), np.sqrt((ell - 1) * ell * (ell + 1) * (ell + 2))])
-        return np.asarray(delta.transpose(0, 2, 1) * spin[: len(self.fields), :, None])
+        delta = delta.transpose(0, 2, 1).astype(float)
+        spin = np.sqrt((ell - 1) * ell * (ell + 1) * (ell + 2))
+        delta[0 if len(self.sources) == 3 else 1 :][:1] *= spin[:, None]
+        return delta
 
     @cached_property
     def _splines(self) -> list["scipy.interpolate.BSpline"]:
@@ -213,13 +220,14 @@ def pack_sources(
     window = history.window(k, tau, sampling)
     if not np.all(np.isfinite(sources)) or not np.any(sources):
         raise InputError("The Boltzmann code gave no finite sources. Check the cosmology.")
+    faded = _faded_power(k, history.tau0 - tau, weights, sources[0], window)
     return {
         "k": k,
         "chi": history.tau0 - tau,
         "sources": sources * window * weights,
         "k_end": k[np.minimum(np.count_nonzero(window, axis=0), len(k) - 1)],
         "scales": np.array([history.k_max(sampling), history.tau_star, history.tau0]),
-        "faded": np.array(_faded_power(k, history.tau0 - tau, weights, sources[0], window)),
+        "faded": np.array(faded if len(sources) == 2 else 0.0),
     }
 
 
@@ -260,3 +268,14 @@ def unpacked(
         sources=arrays["sources"],
         k_end=arrays["k_end"],
     )
+
+
+def tensor_reach(lmax: int) -> tuple[int, float]:
+    """Return the l and the k tau0 to which tensors are solved. They fall as 1 / k after entry."""
+    span = 250 * math.ceil(lmax / 250)
+    return span, max(3000.0, 2.0 * span)
+
+
+def unit_of(mode: str, photon_share: float) -> float:
+    """Return one unit of a scalar mode in the Boltzmann codes' own, given the early radiation's."""
+    return 4 / 3 * photon_share if mode in ("ndi", "nvi") else 1.0

@@ -7,12 +7,14 @@ from bispec_shapes import (
     angular,
     excited_states,
     ghost_condensate,
+    isocurvature,
     massive_fields,
     oscillating,
     running,
     scalar_exchange,
     single_field,
     templates,
+    tensors,
 )
 
 YIELDING_SHAPES = {
@@ -40,6 +42,8 @@ YIELDING_SHAPES = {
     "spinning-collider": massive_fields.spinning_collider,
     "scalar-exchange": scalar_exchange.heavy,
     "light-scalar-exchange": scalar_exchange.light,
+    **isocurvature.SHAPES,
+    **tensors.SHAPES,
 }
 """Users may have these names for shapes of their own, which then win. New shapes go here."""
 

@@ -24,7 +24,7 @@ from bispec_plugins.errors import InputError, warn
 from bispec_plugins.notes import Noted
 from bispec_plugins.numerics.triples import check_lmax
 
-_RANGES = ("lmin_t", "lmax_t", "lmin_e", "lmax_e")
+_RANGES = ("lmin_t", "lmax_t", "lmin_e", "lmax_e", "lmin_b", "lmax_b")
 
 
 class _LeftOut(float):
@@ -44,6 +44,7 @@ class Experiment(Noted):
     noise: a dict of N_l for "TT" and "EE" in muK^2 from l = 0, a file, or a list of files, in place
         of white noise. Like white noise, it is the noise of the map, and is divided by b_l^2.
     lmin_t, lmax_t, lmin_e, lmax_e: limits for T or for E, inside lmin and lmax.
+    noise_b, lmin_b, lmax_b: those of B, or "BB" in `noise`. What B is not given, it has from E.
     channels: a list of `Channel`, or of dicts of their settings, in place of other noise. They are
         averaged by inverse variance. `fwhm_arcmin` or `beam` is then that of the averaged map.
     A file's name may end in options, as in "noise.txt(TT=2, kind=Cl)".
@@ -63,6 +64,9 @@ class Experiment(Noted):
     lmin_e: int | None = None
     lmax_e: int | None = None
     channels: Any = ()
+    noise_b: float | None = None
+    lmin_b: int | None = None
+    lmax_b: int | None = None
     reading: str = dataclasses.field(default="", compare=False)
     """How its file was understood, if it came from one."""
     about: str = dataclasses.field(default="", compare=False)
@@ -72,6 +76,7 @@ class Experiment(Noted):
         super().__post_init__()
         for name in ("fwhm_arcmin", "noise_t", "noise_e", "fsky"):
             check_amount(name, getattr(self, name))
+        check_amount("noise_b", self.noise_b or 0)
         if not 0 < self.fsky <= 1:
             raise InputError(f"fsky must be above 0 and at most 1, not {self.fsky}.")
         self._check_ranges()
@@ -88,6 +93,8 @@ class Experiment(Noted):
         is_file = isinstance(self.beam, str | os.PathLike)
         object.__setattr__(self, "beam", read_beam(self.beam) if is_file else beam_rows(self.beam))
         object.__setattr__(self, "noise", spectra_of(self.noise, noise=True))
+        if self.noise_b is not None and isinstance(self.noise, Mapping) and "BB" in self.noise:
+            raise InputError("Give either noise_b or a noise spectrum BB.")
 
     def top(self, lmax: int, fields: str | None = None) -> int:
         """Return the largest multipole that both the analysis and the experiment allow.
@@ -117,8 +124,8 @@ class Experiment(Noted):
 
     def warn_of_missing_noise(self, lmax: int, fields: str) -> None:
         """Warn if a field in use is noiseless only because its noise was left out."""
-        levels = {"T": self.noise_t, "E": self.noise_e}
-        for _, field in self._seen_fields(lmax, fields):
+        levels = {"T": self.noise_t, "E": self.noise_e, "B": self.noise_b}
+        for field in dict.fromkeys(self._like(f) for _, f in self._seen_fields(lmax, fields)):
             if isinstance(self.noise, Mapping) and 2 * field in self.noise:
                 self._check_zeros(field, lmax)
             if isinstance(levels[field], _LeftOut) and any(levels.values()):
@@ -149,7 +156,7 @@ class Experiment(Noted):
             rows = np.atleast_2d(self.beam)
             for i, field in self._seen_fields(lmax, fields):
                 given = {field: rows[min(i, len(rows) - 1)]}
-                window[2:, i] = self._tabulated(given, field, lmax, "The beams")
+                window[2:, i] = self._tabulated(given, field, field, lmax, "The beams")
             if window.min() < -0.05 or not 0.5 < window[self.lmin :].max() < 1.5:
                 raise InputError("The beam must be b_l itself, near 1 on large angles.")
         return np.asarray(np.maximum(window, 1e-60))
@@ -159,13 +166,20 @@ class Experiment(Noted):
 
         A map has noise at the multipoles that are not used, too.
         """
-        levels = np.array([self.noise_t, self.noise_e][: len(Fields(fields).held)]) * ARCMIN
+        of_b = self.noise_e if self.noise_b is None else self.noise_b
+        levels = np.array([self.noise_t, self.noise_e, of_b][: len(Fields(fields).held)]) * ARCMIN
         spectra = np.tile(levels**2, (lmax + 1, 1))
         for i, field in self._seen_fields(lmax, fields):
+            if field == "B" and self.noise_b is not None:
+                continue
             if self.noise is not None:
-                spectra[2:, i] = self._tabulated(self.noise, 2 * field, lmax, "The noise spectra")
+                spectra[2:, i] = self._tabulated(
+                    self.noise, 2 * self._like(field), field, lmax, "The noise spectra"
+                )
             elif self.channels:
-                noise = inverse_variance_sum(band.noise(lmax, field) for band in self.channels)
+                noise = inverse_variance_sum(
+                    band.noise(lmax, self._like(field)) for band in self.channels
+                )
                 spectra[2:, i] = (noise * self.beam_window(lmax, fields)[:, i] ** 2)[2:]
         if spectra.min() < 0:
             raise InputError("Noise spectra cannot be negative.")
@@ -179,7 +193,7 @@ class Experiment(Noted):
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain data. Ranges by field and channels appear only if set."""
         names = [field.name for field in dataclasses.fields(self) if not field.kw_only]
-        names += [name for name in _RANGES if getattr(self, name)]
+        names += [name for name in (*_RANGES, "noise_b") if getattr(self, name) is not None]
         values = {name: getattr(self, name) for name in names}
         plain = {
             k: "given" if isinstance(v, Mapping | np.ndarray | list) else np.asarray(v).item()
@@ -198,7 +212,7 @@ class Experiment(Noted):
             warn("lmax = 0 is taken as no limit. Leave it out to say so.")
         elif self.lmax is not None:
             check_lmax(self.lmax)
-        for own in (_RANGES[:2], _RANGES[2:]):
+        for own in (_RANGES[:2], _RANGES[2:4], _RANGES[4:]):
             limits = [(name, getattr(self, name)) for name in ("lmin", *own, "lmax")]
             given = [(name, value) for name, value in limits if value]
             for (low, first), (high, last) in itertools.pairwise(given):
@@ -226,15 +240,26 @@ class Experiment(Noted):
         elif len(holes) and any(np.any(np.asarray(other) > 0) for other in self.noise.values()):
             warn(f"The noise of {field} is all zeros, so {field} counts as free of noise.")
 
+    def _like(self, field: str) -> str:
+        """Return the field whose noise this one has."""
+        has_own = self.noise_b is not None or (
+            isinstance(self.noise, Mapping) and "BB" in self.noise
+        )
+        return "E" if field == "B" and not has_own else field
+
     def _measures(self, field: str) -> bool:
-        return not self.channels or any(np.isfinite(c.noise(0, field)[0]) for c in self.channels)
+        if not self.channels or self._like(field) == "B":
+            return True
+        return any(np.isfinite(band.noise(0, self._like(field))[0]) for band in self.channels)
 
     def _range(self, field: str, lmax: int) -> range:
         """Return the multipoles of one field that are used, up to `lmax`."""
         if not self._measures(field):
             return range(0)
         low, high = (self.lmin_t, self.lmax_t) if field == "T" else (self.lmin_e, self.lmax_e)
-        first, last = self._unpadded(field)
+        if field == "B":
+            low, high = self.lmin_b or low, self.lmax_b or high
+        first, last = self._unpadded(self._like(field))
         return range(
             max(low or self.lmin, first), int(min(lmax, high or self.lmax or lmax, last)) + 1
         )
@@ -256,12 +281,12 @@ class Experiment(Noted):
         """Return the column and the letter of each field that has any multipole."""
         return [(i, f) for f, i in Fields(fields).columns.items() if self._range(f, lmax)]
 
-    def _tabulated(self, table: Any, name: str, lmax: int, what: str) -> Array:
+    def _tabulated(self, table: Any, name: str, field: str, lmax: int, what: str) -> Array:
         """Return a column from l = 2 to `lmax`. The table need only cover its field's range.
 
         Below that range it serves as far down as it is positive. Its ends then continue level.
         """
-        ells = self._range(name[0], lmax)
+        ells = self._range(field, lmax)
         values = column(table, name, ells[0], ells[-1], what)
         below = np.asarray(table[name], dtype=float)[2 : ells[0]]
         gaps = np.flatnonzero(~(np.isfinite(below) & (below > 0)))

@@ -54,7 +54,7 @@ def changed(base: Experiment, **changes: Any) -> Experiment:
     if "beam" in changes or changes.get("channels"):
         replaced |= {"fwhm_arcmin": 0}
     if "noise" in changes or "channels" in changes:
-        replaced |= {"noise_t": NO_NOISE, "noise_e": NO_NOISE, "channels": ()}
+        replaced |= {"noise_t": NO_NOISE, "noise_e": NO_NOISE, "channels": (), "noise_b": None}
     return dataclasses.replace(base, **(replaced | changes))
 
 
@@ -66,8 +66,8 @@ def _replaced_limits(base: Experiment, changes: dict[str, Any]) -> dict[str, Any
     for limit, widest in (("lmin", 2), ("lmax", None)):
         own = [f"{limit}_t", f"{limit}_e"]
         if limit in changes:
-            replaced |= dict.fromkeys(own)
-        elif changes.keys() & own and getattr(base, limit) != widest:
+            replaced |= dict.fromkeys([*own, f"{limit}_b"])
+        elif changes.keys() & {*own, f"{limit}_b"} and getattr(base, limit) != widest:
             # The other field keeps the limit that both had.
             replaced |= {name: getattr(base, name) or getattr(base, limit) for name in own}
             replaced[limit] = widest

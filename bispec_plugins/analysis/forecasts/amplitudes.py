@@ -1,19 +1,19 @@
 """Fisher forecasts of f_NL."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 
 from bispec_plugins.analysis.experiments.survey import Survey
 from bispec_plugins.analysis.forecasts.lensing_variance import added_variance
-from bispec_plugins.analysis.modes.bispectra import AnyModes
+from bispec_plugins.analysis.modes.bispectra import AnyModes, Modes
 from bispec_plugins.analysis.modes.fisher import (
     check_distinct,
     check_visible,
     degeneracy,
-    fisher_by_lmax,
+    fisher_by_parity,
 )
 from bispec_plugins.analysis.theory import (
     LENSING,
@@ -27,7 +27,7 @@ from bispec_plugins.analysis.theory import (
     units_note,
 )
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.cosmology.spectra import spectra_of
+from bispec_plugins.cosmology.spectra import BModes, spectra_of
 from bispec_plugins.errors import warn
 from bispec_plugins.files.readings import readings_of
 from bispec_plugins.files.versions import package_versions
@@ -41,6 +41,11 @@ NOTABLE_EXCESS = 0.1
 """A forecast says that it is optimistic if lensing would raise an error by this share."""
 _NOTHING_SEEN = 1e100
 """A forecast's sigma is above this at an lmax that leaves no triple."""
+
+_FOREGROUNDS = (
+    "The noise of B holds no foreground residuals, which decide a real forecast at l < 10. Add "
+    "them to the experiment's noise spectra."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +62,8 @@ class Forecast(Result):
     inputs: Mapping[str, Any]
     lensing_excess: Array | None = None
     """The share by which lensing's variance would raise each `sigma`, which leaves it out."""
-
+    fisher_odd: Array | None = field(default=None, kw_only=True)
+    """The part of `fisher` from odd l1 + l2 + l3, if any shape has one."""
     versions: Mapping[str, str] = field(default_factory=package_versions, kw_only=True)
 
     kind = "forecast"
@@ -67,7 +73,27 @@ class Forecast(Result):
         sigma_marginalised="marginalised",
         lensing_bias="lensing bias",
         sigma_lensed="sigma, lensed",
+        sigma_even="even parity",
+        sigma_odd="odd parity",
     )
+
+    @property
+    def sigma_even(self) -> Array:
+        """sigma(f_NL) for each shape alone, from the triples with an even l1 + l2 + l3."""
+        return self._sigma_of(np.diag(self.fisher) - self.sigma_odd**-2)
+
+    @property
+    def sigma_odd(self) -> Array:
+        """The same from those with an odd sum. It is infinite for a shape that has none."""
+        return self._sigma_of(
+            np.diag(0 * self.fisher if self.fisher_odd is None else self.fisher_odd)
+        )
+
+    def _sigma_of(self, part: Array) -> Array:
+        """What parity forbids is left at the level of rounding."""
+        return np.where(
+            part > 1e-8 * np.diag(self.fisher), np.maximum(part, 1e-300) ** -0.5, np.inf
+        )
 
     @property
     def sigma_lensed(self) -> Array:
@@ -114,7 +140,9 @@ class Forecast(Result):
     def _sections(self) -> list[Section]:
         some = np.unique(np.linspace(0, len(self.lmax_values) - 1, 6).round().astype(int))
         tables = [
-            self._table("shape", self.shapes),
+            self._table(
+                "shape", self.shapes, ["sigma_even", "sigma_odd"] * (self.fisher_odd is None)
+            ),
             Table("correlation", self.shapes, zip(self.shapes, self.correlation)),
             Table(
                 "sigma at lmax",
@@ -125,7 +153,10 @@ class Forecast(Result):
         return [*tables, units_note(self.shapes)]
 
     def _remarks(self) -> list[str | None]:
-        return [self.note, self.lensing_note]
+        has_b = "B" in self.inputs.get("fields", "")
+        used = self.inputs.get("experiment", {})
+        is_given = any(each.get("noise") for each in used.get("combined", [used]))
+        return [self.note, self.lensing_note, _FOREGROUNDS if has_b and not is_given else None]
 
 
 @noted
@@ -142,20 +173,26 @@ def forecast(
     rtol: float = 0.01,
     integrator: Any = DEFAULT_INTEGRATOR,
     progress: bool = True,
+    r: float = 0.0,
+    lensing_b: float = 1.0,
 ) -> Forecast:
     """Return the Fisher forecast F_ij = (fsky/6) sum h^2 b_i C^-1 C^-1 C^-1 b_j.
 
     shapes: anything that `compute` takes, computed bispectra, "lensing" or "point-sources".
     lmax: by default 2000, or less if a computed bispectrum ends sooner.
-    fields: "T", "E" or "TE".
+    fields: "T", "TE", "TEB", or fewer of them, such as "E".
     experiment: an `Experiment`, a preset's name or a YAML file, by default "cosmic-variance".
         A list combines them, with each one's sky taken to lie inside that of every wider one.
     spectra: a file, or a dict of C_l in muK^2, in place of the cosmology's lensed spectra.
+    r: the tensor-to-scalar ratio in the covariance.
+    lensing_b: the share of lensing's B power that is left after delensing.
     """
     templates, names = templates_of(shapes)
     survey = Survey.of(experiment, settled_lmax(lmax, templates), fields)
     methods = Methods.of(provider, integrator, backend, rtol, progress)
-    (result,) = forecast_each([survey], templates, names, cosmology, spectra, methods)
+    (result,) = forecast_each(
+        [survey], templates, names, cosmology, spectra, methods, BModes(r, lensing_b)
+    )
     if result.note and methods.backend.is_root:
         warn(result.note)
     return result
@@ -168,15 +205,25 @@ def forecast_each(
     cosmology: Any,
     spectra: Any,
     methods: Methods,
+    b_modes: BModes,
 ) -> list[Forecast]:
     """Return the forecast of each survey. They share their fields, and so their bispectra."""
     spectra, lmax = spectra_of(spectra), max(survey.lmax for survey in surveys)
-    theory = Theory.of(cosmology, lmax, surveys[0].fields, methods, spectra=spectra)
+    theory = Theory.of(
+        cosmology,
+        lmax,
+        surveys[0].fields,
+        methods,
+        spectra=spectra,
+        b_modes=b_modes.checked(surveys[0].fields, spectra),
+    )
     for survey in surveys:  # a bad table is refused before the work
         survey.patches(theory.spectra.signal)
-    shared = theory.describe(templates) | {
-        "files": readings_of(*templates, theory.cosmology, spectra)
-    }
+    shared = (
+        theory.describe(templates)
+        | b_modes.record
+        | {"files": readings_of(*templates, theory.cosmology, spectra)}
+    )
     with theory.backend.guard():
         bispectra = [theory.modes(template) for template in templates]
         return [_forecast(survey, bispectra, names, theory, shared) for survey in surveys]
@@ -190,13 +237,16 @@ def _forecast(
     shared: dict[str, Any],
 ) -> Forecast:
     lmax, with_lensing = survey.lmax, [*bispectra, theory.modes(LENSING)]
-    matrices = np.zeros((lmax + 1, len(with_lensing), len(with_lensing)))
+    by_parity = np.zeros((2, lmax + 1, len(with_lensing), len(with_lensing)))
     from_lensing = np.zeros(len(names))
+    if not any(b.odd for b in bispectra):  # lensing's odd sums would meet nothing
+        with_lensing[-1] = replace(cast(Modes, with_lensing[-1]), odd=None)
     with theory.methods.running() as runner:
         for patch in survey.patches(theory.spectra.signal):
-            own = fisher_by_lmax(with_lensing, patch.whitening, runner, patch.steps)
-            matrices += patch.fsky * own[np.minimum(np.arange(lmax + 1), len(own) - 1)]
+            own = fisher_by_parity(with_lensing, patch.whitening, runner, patch.steps)
+            by_parity += patch.fsky * own[:, np.minimum(np.arange(lmax + 1), own.shape[1] - 1)]
             from_lensing += added_variance(bispectra, theory.spectra, patch)
+    matrices, odd = by_parity.sum(axis=0), by_parity[1, -1, :-1, :-1]
     fisher = matrices[-1, :-1, :-1]
     check_visible(fisher, names)
     first_top = min(lmax, max(20, 2 * survey.lmin))
@@ -207,7 +257,16 @@ def _forecast(
     sigma_by_lmax = np.maximum(information, 1e-300) ** -0.5
     lensing_bias = matrices[-1, -1, :-1] / np.diag(fisher)
     excess = np.sqrt(1 + from_lensing / np.diag(fisher)) - 1
-    return Forecast(names, fisher, lensing_bias, tops, sigma_by_lmax, inputs, excess)
+    return Forecast(
+        names,
+        fisher,
+        lensing_bias,
+        tops,
+        sigma_by_lmax,
+        inputs,
+        excess,
+        fisher_odd=odd if odd.any() else None,
+    )
 
 
 def plot_forecast(forecast: Forecast, *, ax: Any = None) -> Figure:

@@ -14,6 +14,7 @@ from bispec_plugins.analysis.theory import (
     templates_of,
     units_note,
 )
+from bispec_plugins.cosmology.spectra import BModes
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
@@ -72,6 +73,8 @@ def compare_experiments(
     rtol: float = 0.01,
     integrator: Any = DEFAULT_INTEGRATOR,
     progress: bool = True,
+    r: float = 0.0,
+    lensing_b: float = 1.0,
 ) -> Comparison:
     """Return the `forecast` of each experiment, with each bispectrum computed once.
 
@@ -88,7 +91,9 @@ def compare_experiments(
     lmax = settled_lmax(lmax, templates)
     surveys = [Survey.of(source, lmax, fields) for source in experiments.values()]
     methods = Methods.of(provider, integrator, backend, rtol, progress)
-    results = forecast_each(surveys, templates, names, cosmology, spectra, methods)
+    results = forecast_each(
+        surveys, templates, names, cosmology, spectra, methods, BModes(r, lensing_b)
+    )
     return Comparison(zip(map(str, experiments), results))
 
 

@@ -20,10 +20,13 @@ from bispec_plugins.analysis.theory import (
     units_note,
 )
 from bispec_plugins.arrays import Array
+from bispec_plugins.cosmology.spectra import BModes
 from bispec_plugins.errors import InputError, one_of_each_kind, unknown_name
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
 from bispec_plugins.notes import noted
+from bispec_plugins.primordial.bound import BoundShape
+from bispec_plugins.primordial.power import SCALE_INVARIANT
 from bispec_plugins.primordial.shape import Shape, linear_combination
 from bispec_plugins.primordial.triangles import sample_triangles
 from bispec_plugins.results.base import Result, Values
@@ -126,6 +129,8 @@ def forecast_parameters(
     rtol: float = 0.01,
     integrator: Any = DEFAULT_INTEGRATOR,
     progress: bool = True,
+    r: float = 0.0,
+    lensing_b: float = 1.0,
 ) -> ParameterForecast:
     """Return the errors on f_NL and on a shape's parameters, for a sky whose bispectrum is fnl b.
 
@@ -149,7 +154,9 @@ def forecast_parameters(
     names = ["fnl", *varied, *other_names]
     methods = Methods.of(provider, integrator, backend, rtol, progress)
     with one_of_each_kind():
-        (amplitudes,) = forecast_each([survey], templates, names, cosmology, spectra, methods)
+        (amplitudes,) = forecast_each(
+            [survey], templates, names, cosmology, spectra, methods, BModes(r, lensing_b)
+        )
     check_distinct(amplitudes.fisher, names, "parameters")
     factors = np.array([1, *[fnl] * len(varied), *[1] * len(others)], dtype=float)
     values = [fnl, *(model.parameters[name] for name in varied), *(t == LENSING for t in others)]
@@ -190,12 +197,12 @@ def derivative(shape: Shape, name: str) -> Shape:
 def _linear_step(shape: Shape, name: str, step: float) -> float:
     """Shorten `step` until it changes S by little, on triangles of the CMB's scales."""
     sides = sample_triangles(32, squeeze=0.05)
-    values = shape(*sides)
+    values = BoundShape(shape, SCALE_INVARIANT).mixed(sides)
     size = np.linalg.norm(values)
 
     def change(step: float) -> float:
         moved = shape.with_parameters(**{name: shape.parameters[name] + step})
-        return float(np.linalg.norm(moved(*sides) - values))
+        return float(np.linalg.norm(BoundShape(moved, SCALE_INVARIANT).mixed(sides) - values))
 
     if change(step) <= _ROUNDING * size:
         raise InputError(f"{shape.label} does not change with {name}, so it has no error on it.")

@@ -9,16 +9,16 @@ leaves is fitted by least squares over the allowed triples with a low l1.
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
 from bispec_plugins.analysis.modes.bases import SplineModes
-from bispec_plugins.analysis.modes.bispectra import Fill, Modes, SplineFit
+from bispec_plugins.analysis.modes.bispectra import Fill, Modes, SplineFit, rows_by_triple
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.bispectrum.cubes import MomentCubes, MultipoleSplines
+from bispec_plugins.bispectrum.spin_cubes import SpinCubes
 from bispec_plugins.files.identity import identity
 from bispec_plugins.numerics.cubes import sorted_cells, symmetrise, transform_cube
 from bispec_plugins.numerics.reuse import KEPT
@@ -37,7 +37,7 @@ _WORK = 2e9
 class AngularModes:
     """A bispectrum in muK^3 that turns with the angle. It is known on allowed triples only."""
 
-    cubes: MomentCubes
+    cubes: MomentCubes | SpinCubes
     lmax: int
     n_fields: int
     taper: Array | None = None
@@ -48,13 +48,19 @@ class AngularModes:
         """Multipoles whose spacing shows how fast b varies, apart from that turning."""
         return self.cubes.ells
 
+    @property
+    def odd(self) -> "AngularModes | None":
+        return self if isinstance(self.cubes, SpinCubes) else None
+
     def at(self, triples: IntArray) -> Array:
         """Return b at allowed triples, with shape (triples, fields, fields, fields)."""
-        mixes = itertools.product(range(self.n_fields), repeat=3)
-        values = np.column_stack([self.cubes(triples, mix) for mix in mixes])
+        values = self.cubes.all_mixes(triples)
         if self.taper is not None:
-            values = values * self.taper.take(triples, mode="clip").prod(axis=1)[:, None]
-        return values.reshape(-1, *[self.n_fields] * 3)
+            values *= self.taper.take(triples, mode="clip").prod(axis=1)[:, None, None, None]
+        count = self.n_fields
+        if count > values.shape[1]:  # scalars make no B
+            values = np.pad(values, [(0, 0), *[(0, count - values.shape[1])] * 3])
+        return np.ascontiguousarray(values[:, :count, :count, :count])
 
     def on_cube(self, ells: IntArray) -> Array:
         """Forbidden triples borrow from the nearest allowed."""
@@ -70,19 +76,9 @@ class AngularModes:
         return cube.transpose(0, 3, 1, 4, 2, 5).reshape([size * count] * 3)
 
     def rows(self, whitening: Array) -> Callable[[int], Fill]:
-        """These go triple by triple. Only l2 <= l3 <= l1 + l2 is needed."""
-        ells, w = np.arange(len(whitening)), whitening
-
-        def fill(l1: int, second: slice, third: slice, out: Array) -> None:
-            gap = ells[third] - ells[second, None]
-            i, j = np.nonzero((gap >= 0) & (gap <= l1))
-            l2, l3 = ells[second][i], ells[third][j]
-            values = self.at(np.column_stack([np.full_like(l2, l1), l2, l3]))
-            values = np.einsum("ax,nxyz->nayz", w[l1], values)
-            values = w[l2, None] @ values @ w[l3, None].swapaxes(2, 3)
-            out[:, i, :, j] = values.reshape(len(i), len(out), -1)
-
-        return lambda l1: partial(fill, l1)
+        for is_odd in (0, 1) if isinstance(self.cubes, SpinCubes) else ():
+            self.at(np.array([(2, 2, 2 + is_odd)]))  # so that each thread does not fit the splines
+        return rows_by_triple(self.at, whitening)
 
     def tapered(self, taper: Array) -> "AngularModes":
         return replace(self, taper=taper)

@@ -1,16 +1,18 @@
 """Bispectra as sums of separable modes of l: b = sum c_abc f_a(l1) f_b(l2) f_c(l3)."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from bispec_plugins.cosmology.fields import Fields
+from bispec_plugins.numerics.jit import kernel
+from bispec_plugins.numerics.spins import TURNS, spin_symbols
+from bispec_plugins.numerics.triples import allowed
 
 if TYPE_CHECKING:
     from bispec_plugins.analysis.modes.bases import SplineModes
 
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,12 +43,23 @@ class SplineFit(NamedTuple):
         return 2 * self.smooth.nbytes
 
 
-class AnyModes(Protocol):
-    """A bispectrum in muK^3, in whatever form: all that an analysis may ask of it."""
+class Tabulated(Protocol):
+    """What a sum over triples needs of a bispectrum."""
 
     @property
     def nodes(self) -> IntArray | None:
         """Multipoles whose spacing shows how fast b varies, if it is interpolated."""
+
+    def rows(self, whitening: Array) -> Callable[[int], Fill]:
+        """Return what gives the `Fill` of each l1."""
+
+
+class AnyModes(Tabulated, Protocol):
+    """A bispectrum in muK^3, in whatever form: all that an analysis may ask of it."""
+
+    @property
+    def odd(self) -> Tabulated | None:
+        """Its part with odd l1 + l2 + l3, if it has one, as the b of `SpinCubes`."""
 
     @property
     def splines(self) -> "Modes | None":
@@ -54,9 +67,6 @@ class AnyModes(Protocol):
 
     def on_cube(self, ells: IntArray) -> Array:
         """Return b on the cube of `ells`, with entry `i * n_fields + field` for `ells[i]`."""
-
-    def rows(self, whitening: Array) -> Callable[[int], Fill]:
-        """Return what gives the `Fill` of each l1."""
 
     def tapered(self, taper: Array) -> "AnyModes":
         """Return b t(l1) t(l2) t(l3), for t from l = 0."""
@@ -77,6 +87,7 @@ class Modes:
     core: Array
     """Shape (n, n, n). It is symmetric but for rounding, which a fit can make large in a cell."""
     nodes: IntArray | None = None
+    odd: Tabulated | None = None
 
     def __call__(self, l1: ArrayLike, l2: ArrayLike, l3: ArrayLike, fields: str = "TTT") -> Array:
         """Return b, which is zero for forbidden triples. Arrays broadcast."""
@@ -89,7 +100,7 @@ class Modes:
             matrix = self.core @ self.functions[ell, indices[0]]
             second, third = (self.functions[rows[at, leg], indices[leg]] for leg in (1, 2))
             values[at] = np.sum(second @ matrix * third, axis=1)
-        return np.where(Fields.allows(triples, fields), values.reshape(triples.shape[:-1]), 0.0)[()]
+        return np.where(allowed(triples), values.reshape(triples.shape[:-1]), 0.0)[()]
 
     @property
     def splines(self) -> "Modes | None":
@@ -139,7 +150,7 @@ def point_source_modes(lmax: int, fields: str) -> Modes:
 
 
 def lensing_modes(spectra: Spectra, fields: str, *, lens_first: bool = False) -> Modes:
-    """Return the lensing-ISW bispectrum (Lewis, Challinor & Hanson 2011), for even parity.
+    """Return the lensing-ISW bispectrum (Lewis, Challinor & Hanson 2011).
 
     b^XYZ = sum over the six orders of C^(X phi)_l1 C^YZ_l2 (L1 + L2 - L3)/2 R^Z, with L = l(l+1)
     and lensed spectra. R^T = 1, and R^E = (l3 l1 l2; 2 0 -2) / (l3 l1 l2; 0 0 0), which is
@@ -155,8 +166,8 @@ def lensing_modes(spectra: Spectra, fields: str, *, lens_first: bool = False) ->
     ratios = [1.0, ((b + c - a) * (b + c - a - 2) - 2 * b * c) / 2]
     norms = [np.ones_like(ell), np.sqrt(np.maximum(eigenvalue * (eigenvalue - 2), 1))]
     functions = [spectra.potential[:, :count, None] * powers]
-    core = np.zeros((4 + 8 * count,) * 3)
-    for z in range(count):
+    core = np.zeros((4 + 8 * min(count, 2),) * 3)
+    for z in range(min(count, 2)):
         scaled = powers / norms[z][:, None, None]
         functions += [
             spectra.signal[:, :count, z, None] * scaled,
@@ -165,7 +176,77 @@ def lensing_modes(spectra: Spectra, fields: str, *, lens_first: bool = False) ->
         polynomial = np.round(transform_cube((a + b - c) / 2 * ratios[z], to_coefficients), 6)
         core[:4, 4 + 8 * z : 8 + 8 * z, 8 + 8 * z : 12 + 8 * z] = polynomial
     summed = core + core.transpose(0, 2, 1) if lens_first else 6 * symmetrise(core)
-    return Modes(np.concatenate(functions, axis=2), summed)
+    odd = _OddLensing(spectra) if count == 3 and not lens_first else None
+    return Modes(np.concatenate(functions, axis=2), summed, odd=odd)
+
+
+@dataclass(frozen=True, eq=False)
+class _OddLensing:
+    """Lensing turns E into B. With phi on l1, E on l2 and B on l3, the sum over the orders of
+
+    B = i sqrt(prod (2l+1) / 4 pi) (l3 l1 l2; 2 0 -2) C^(X phi)_l1 C^YE_l2 (L1 + L2 - L3) / 2.
+    """
+
+    spectra: Spectra
+    nodes = None
+
+    def at(self, triples: IntArray) -> Array:
+        values, eigenvalues = np.zeros((len(triples), 3, 3, 3)), triples * (triples + 1.0)
+        for (a, b, c), symbols in zip(TURNS, spin_symbols(triples)):
+            for e, made, sign in ((a, b, -1), (b, a, 1)):
+                size = (
+                    sign
+                    * symbols[:, 2]
+                    * (eigenvalues[:, c] + eigenvalues[:, e] - eigenvalues[:, made])
+                    / 2
+                )
+                lens = size[:, None] * self.spectra.potential[triples[:, c]]
+                own = values.transpose(0, 1 + c, 1 + e, 1 + made)
+                own[..., 2] += lens[:, :, None] * self.spectra.signal[triples[:, e], None, :, 1]
+        return values
+
+    def rows(self, whitening: Array) -> Callable[[int], Fill]:
+        return rows_by_triple(self.at, whitening)
+
+
+def rows_by_triple(at: Callable[[IntArray], Array], whitening: Array) -> Callable[[int], Fill]:
+    """Return `rows` for a b with the shape (triples, fields, fields, fields) at closed triples."""
+    ells = np.arange(len(whitening))
+
+    def fill(l1: int, second: slice, third: slice, out: Array) -> None:
+        gap = ells[third] - ells[second, None]
+        i, j = np.nonzero((gap >= 0) & (gap <= l1))
+        triples = np.column_stack([np.full_like(i, l1), ells[second][i], ells[third][j]])
+        _whiten(at(triples), whitening, triples, i, j, out)
+
+    return lambda l1: partial(fill, l1)
+
+
+@kernel
+def _whiten(
+    values: Array, w: Array, triples: IntArray, i: IntArray, j: IntArray, out: Array
+) -> None:
+    """`values` may lack the last fields. Each w[l] is lower triangular."""
+    held, count = values.shape[1], w.shape[1]
+    once, twice = np.empty((held, held)), np.empty(held)
+    for n in range(len(values)):
+        l1, l2, l3 = triples[n, 0], triples[n, 1], triples[n, 2]
+        for a in range(count):
+            once[:] = 0
+            for x in range(min(a + 1, held)):
+                for y in range(held):
+                    for z in range(held):
+                        once[y, z] += w[l1, a, x] * values[n, x, y, z]
+            for b in range(count):
+                twice[:] = 0
+                for y in range(min(b + 1, held)):
+                    for z in range(held):
+                        twice[z] += w[l2, b, y] * once[y, z]
+                for c in range(count):
+                    total = 0.0
+                    for z in range(min(c + 1, held)):
+                        total += w[l3, c, z] * twice[z]
+                    out[a, i[n], b * count + c, j[n]] = total
 
 
 def _spans(functions: Array) -> IntArray:

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bispec_plugins.analysis.modes.bispectra import AnyModes
+from bispec_plugins.analysis.modes.bispectra import AnyModes, Tabulated
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.errors import InputError
 from bispec_plugins.framework.contracts import TaskRunner
 from bispec_plugins.numerics.jit import kernel
 from bispec_plugins.numerics.splines import SplineBasis
-from bispec_plugins.numerics.triples import central_binomial
+from bispec_plugins.numerics.triples import half_binomials
 
 _BLOCK = 32
 """Values of l2 in one matrix product."""
@@ -24,12 +24,15 @@ _TASKS = 16
 
 
 class FisherRows:
-    """The terms of F that have a given smallest multipole."""
+    """The terms of F that have a given smallest multipole, and an even or an odd sum."""
 
-    def __init__(self, bispectra: Sequence[AnyModes], whitening: Array) -> None:
+    def __init__(
+        self, bispectra: Sequence[Tabulated], whitening: Array, is_odd: bool = False
+    ) -> None:
+        self._is_odd = is_odd
         self.whitening, self.lmax = whitening, len(whitening) - 1
         self._tabulators = [b.rows(whitening) for b in bispectra]
-        self._binomials = central_binomial(np.arange(3 * self.lmax // 2 + 2))
+        self._binomials = half_binomials(self.lmax)
         self._nodes = [b.nodes for b in bispectra if b.nodes is not None]
         self._longest = 1 if _is_rough(whitening) else _LONGEST_STRIDE
 
@@ -38,13 +41,13 @@ class FisherRows:
         shapes, count = len(self._tabulators), self.whitening.shape[1]
         out = np.zeros((shapes, shapes, self.lmax + 1))
         tables = [tabulator(l1) for tabulator in self._tabulators]
-        stride = self._stride(l1)
-        for second, third in _blocks(l1, self.lmax, stride):
+        stride, offset = self._stride(l1), (l1 + self._is_odd) % 2
+        for second, third in _blocks(l1, self.lmax, stride, offset):
             size2, size3 = (len(range(self.lmax + 1)[part]) for part in (second, third))
             values = np.empty((shapes, count, size2, count**2, size3))
             for fill, block in zip(tables, values):
                 fill(second, third, block)
-            _accumulate(values, l1, second.start, stride, self._binomials, out)
+            _accumulate(values, l1, second.start, stride, offset, self._binomials, out)
         return stride * out
 
     def _stride(self, l1: int) -> int:
@@ -74,7 +77,30 @@ def fisher_by_lmax(
 
     `steps` are the multipoles at which the noise jumps.
     """
-    row = FisherRows(bispectra, whitening)
+    return np.asarray(fisher_by_parity(bispectra, whitening, runner, steps).sum(axis=0))
+
+
+def fisher_by_parity(
+    bispectra: Sequence[AnyModes], whitening: Array, runner: TaskRunner, steps: Sequence[int] = ()
+) -> Array:
+    """Return the parts of `fisher_by_lmax` from even and from odd l1 + l2 + l3."""
+    parts = np.zeros((2, len(whitening), len(bispectra), len(bispectra)))
+    parts[0] = _summed(bispectra, whitening, runner, steps, False)
+    if odd := {i: b.odd for i, b in enumerate(bispectra) if b.odd}:
+        parts[1][:, *np.ix_([*odd], [*odd])] = _summed(
+            [*odd.values()], whitening, runner, steps, True
+        )
+    return parts
+
+
+def _summed(
+    bispectra: Sequence[Tabulated],
+    whitening: Array,
+    runner: TaskRunner,
+    steps: Sequence[int],
+    is_odd: bool,
+) -> Array:
+    row = FisherRows(bispectra, whitening, is_odd)
     pieces = row.pieces(steps, row.lmax)
     smooth = smooth_nodes(int(pieces[0][0]), row.lmax, bispectra, per_efold=12, spacing=0.7)
     nodes, weights = map(np.concatenate, zip(*(_sum_rule(ells, smooth) for ells in pieces)))
@@ -83,41 +109,41 @@ def fisher_by_lmax(
         return np.asarray(sum(weights[i] * row(int(nodes[i])) for i in indices))
 
     batches = [np.arange(first, len(nodes), _TASKS) for first in range(min(_TASKS, len(nodes)))]
-    by_l3 = np.sum(runner.map("Fisher matrix", batch, batches), axis=0)
+    by_l3 = np.sum(runner.map("Fisher matrix" + ", odd sums" * is_odd, batch, batches), axis=0)
     lower = np.moveaxis(by_l3.cumsum(axis=2), 2, 0)
     return np.asarray(lower + np.triu(lower.transpose(0, 2, 1), 1))
 
 
-def _blocks(l1: int, lmax: int, stride: int) -> Iterator[tuple[slice, slice]]:
-    """Yield runs of l2 of one parity, each with the l3 that close an even triangle with them."""
+def _blocks(l1: int, lmax: int, stride: int, offset: int) -> Iterator[tuple[slice, slice]]:
+    """Yield runs of l2 of one parity, each with every other l3 from l2 + offset that closes."""
     step = 2 * stride
     for first in range(l1, lmax + 1, step * _BLOCK):
         for low in (first, first + stride):
             high = min(low + step * (_BLOCK - 1), lmax)
-            if low + l1 % 2 <= lmax:
-                yield slice(low, high + 1, step), slice(low + l1 % 2, min(high + l1, lmax) + 1, 2)
+            if low + offset <= lmax:
+                yield slice(low, high + 1, step), slice(low + offset, min(high + l1, lmax) + 1, 2)
 
 
 @kernel
 def _accumulate(
-    values: Array, l1: int, low: int, stride: int, binomials: Array, out: Array
+    values: Array, l1: int, low: int, stride: int, offset: int, binomials: Array, out: Array
 ) -> None:
     """Add h^2 b_s b_t, over the number of equal orders, to out[s, t, l3] for t <= s.
 
-    values[s, :, i, :, j] belongs to l2 = low + 2 stride i and l3 = low + l1 % 2 + 2 j.
+    values[s, :, i, :, j] belongs to l2 = low + 2 stride i and l3 = low + offset + 2 j.
     """
     shapes, outer, rows, inner, columns = values.shape
-    first = low + l1 % 2
+    first = low + offset
     weight, sums = np.empty(columns), np.zeros((shapes, shapes, columns))
     for i in range(rows):
         start = stride * i
         l2 = low + 2 * start
-        count = min(l1 // 2 + 1, columns - start)
+        count = min((l1 - offset) // 2 + 1, columns - start)
         for j in range(count):
             l3 = first + 2 * (start + j)
-            half = (l1 + l2 + l3) // 2
-            three_j = binomials[half - l1] * binomials[half - l2] * binomials[half - l3]
-            three_j /= (2 * half + 1) * binomials[half]
+            both = l2 + l3
+            three_j = binomials[both - l1] * binomials[l1 + l3 - l2] * binomials[l1 + l2 - l3]
+            three_j /= (both + l1 + 1) * binomials[both + l1]
             orders = 6 if l1 == l3 else 2 if l1 == l2 or l2 == l3 else 1
             weight[j] = three_j * (2 * l1 + 1) * (2 * l2 + 1) * (2 * l3 + 1) / (4 * np.pi * orders)
         for s in range(shapes):
@@ -135,7 +161,7 @@ def _accumulate(
 
 
 def smooth_nodes(
-    lmin: int, lmax: int, bispectra: Sequence[AnyModes], per_efold: float, spacing: float
+    lmin: int, lmax: int, bispectra: Sequence[Tabulated], per_efold: float, spacing: float
 ) -> IntArray:
     """Return multipoles from lmin to lmax, at most `spacing` times as far apart as any b's own."""
     ells = np.arange(lmin, lmax + 1)

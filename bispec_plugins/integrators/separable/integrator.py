@@ -20,6 +20,7 @@ from bispec_plugins.integrators.knots import (
     squeezing_density,
 )
 from bispec_plugins.integrators.separable.accuracy import ACCURACY
+from bispec_plugins.integrators.separable.legs import WithLegs
 from bispec_plugins.integrators.separable.method import Limits, Method, Resolution
 from bispec_plugins.integrators.separable.moments import LegendreMoments
 from bispec_plugins.integrators.separable.profiles import Forms
@@ -27,6 +28,7 @@ from bispec_plugins.integrators.separable.projection import Unresolved
 from bispec_plugins.integrators.separable.refinement import Attempt, NeedsWiderK, refine, sketch
 from bispec_plugins.integrators.separable.tensor import TensorSpline
 from bispec_plugins.integrators.separable.waves import Waves
+from bispec_plugins.primordial.helicities import HELICITY
 
 _GENTLE_KNOTS = 130
 """A tensor spline with more knots than this is slower than the other methods."""
@@ -55,6 +57,7 @@ class SeparableIntegrator:
     "double" for a gentle shape, unless a caller asks for `quick()`. Results do not record it."""
 
     second_opinion: ClassVar[str] = "adaptive"
+    modes: ClassVar[tuple[str, ...]] = tuple(HELICITY)
 
     def __post_init__(self) -> None:
         if min(self.max_knots, self.max_multipoles) < 8:
@@ -97,13 +100,18 @@ class SeparableIntegrator:
                 return attempt
             attempts.append(attempt)
         if not attempts:  # the first is only that the shape is not gentle
-            raise _refusal(job, causes[0] if job.shape.is_separable else causes[1])
+            raise _refusal(
+                job, causes[0] if job.shape.is_separable or job.shape.legs else causes[1]
+            )
         return min(attempts, key=lambda attempt: attempt.result.error)
 
     def _methods(self, job: Job) -> Iterator[tuple[Callable[[], Method], float]]:
         """Yield what makes each method worth trying, in turn, and the patience to have with it."""
         shape, transfer = job.shape, job.transfer
         limits = Limits(self.max_knots, self.max_multipoles, self.precision == "single")
+        if shape.legs:
+            yield partial(WithLegs, job, limits, _GENTLE_KNOTS), ACCURACY.patience
+            return
         rays = ray_density(shape, transfer.k_min, transfer.k_max, tolerance=ACCURACY.spline_misfit)
 
         is_patient = rays.has_detail or shape.shape.error > job.rtol / 10  # a rough table, say
@@ -140,7 +148,7 @@ class _ForEstimates(SeparableIntegrator):
     """Tries a `sketch` of a gentle shape first."""
 
     def integrate(self, job: Job) -> MultipoleGrid:
-        is_worth_it = job.lmax >= _SKETCH_LMAX and not job.shape.is_separable
+        is_worth_it = job.lmax >= _SKETCH_LMAX and not (job.shape.is_separable or job.shape.legs)
         if is_worth_it and job.triples is None and job.transfer.multipoles is None:
             with contextlib.suppress(Unresolved):
                 if grid := self._sketched(job):

@@ -54,15 +54,25 @@ class RadialProjector:
         return identity(self._transfer_key, *parts)
 
     def filters(
-        self, band: BandedFunctions, ells: IntArray, grid: RadialGrid, carrier: float = 0
+        self,
+        band: BandedFunctions,
+        ells: IntArray,
+        grid: RadialGrid,
+        carrier: float = 0,
+        shift: int = 0,
     ) -> RadialFilters:
-        """Return the filters of W_p(k), or in complex single precision of W_p e^(i carrier k)."""
+        """Return the filters of W_p(k), or in complex single precision of W_p e^(i carrier k).
+
+        `shift` is added to the order of the Bessel function.
+        """
         n_functions = int(band[0].max()) + band[1].shape[1]
         columns = len(ells) * len(self.job.transfer.fields)
         check_memory(8 * len(grid.r) * columns * n_functions, grid)
-        key = self.key(ells, grid, band, carrier)
+        key = self.key(ells, grid, band, carrier, *[shift] * bool(shift))
         # q depends on the cosmology alone, so the next shape often needs the same.
-        q = reused(self.job.runner.backend, key, lambda: self._q(band, ells, grid, carrier, key))
+        q = reused(
+            self.job.runner.backend, key, lambda: self._q(band, ells, grid, carrier, shift, key)
+        )
         return RadialFilters(q, grid, key)
 
     def of_terms(
@@ -101,11 +111,19 @@ class RadialProjector:
         return reused(job.runner.backend, key, compute)
 
     def _q(
-        self, band: BandedFunctions, ells: IntArray, grid: RadialGrid, carrier: float, key: str
+        self,
+        band: BandedFunctions,
+        ells: IntArray,
+        grid: RadialGrid,
+        carrier: float,
+        shift: int,
+        key: str,
     ) -> Any:
         transfer, (first, values) = self.job.transfer, band
         n_functions = int(first.max()) + values.shape[1]
-        table = bessel_table(ells, max(grid.largest_argument, transfer.k_max * transfer.tau0))
+        table = bessel_table(
+            ells + shift, max(grid.largest_argument, transfer.k_max * transfer.tau0)
+        )
         delta = self.transfer_rows(ells, grid)
         if carrier:  # the cosine and the sine count as two fields
             wave = np.array([np.cos(carrier * grid.k), np.sin(carrier * grid.k)], np.float32)

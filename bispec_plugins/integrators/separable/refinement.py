@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bispec_plugins.arrays import Array
-from bispec_plugins.bispectrum.samples import MultipoleGrid
+from bispec_plugins.bispectrum.samples import MultipoleGrid, SpinGrid
+from bispec_plugins.errors import InputError
 from bispec_plugins.integrators.separable.accuracy import ACCURACY
 from bispec_plugins.integrators.separable.method import Method, Resolution, probe_multipoles
 from bispec_plugins.integrators.separable.projection import Unresolved
@@ -136,6 +137,8 @@ def _table_gaps(method: Method, grid: MultipoleGrid) -> float:
     transfer, nodes = method.job.transfer, grid.b.ells
     if transfer.multipoles is None:
         return 0.0
+    if isinstance(grid, SpinGrid):
+        raise InputError("Tensor legs need a provider that offers every multipole.")
     probes = dataclasses.replace(method.probes, ells=probe_multipoles(method.job.lmax))
     ells, rougher = probes.ells, SplineBasis(np.log(nodes + 0.5), degree=5)
     matrix = rougher(np.log(ells + 0.5)) @ rougher.fit

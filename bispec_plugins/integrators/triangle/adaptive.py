@@ -1,6 +1,7 @@
 """The paper's hierarchical four-way refinement, with Gauss cells and a statistical error."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bispec_plugins.framework.contracts import Job
 from bispec_plugins.integrators.triangle import mesh
 from bispec_plugins.integrators.triangle.driver import Mapper, integrate_triples
 from bispec_plugins.integrators.triangle.integrand import Integrand
+from bispec_plugins.primordial.helicities import HELICITY
 
 _SIGMAS = 3.0
 _CELLS_PER_TASK = 48
@@ -28,6 +30,8 @@ class AdaptiveIntegrator:
     initial_grid: int = 12
     depth: int = 9
     max_hours: float = 1.0
+
+    modes: ClassVar[tuple[str, ...]] = tuple(HELICITY)
 
     def __post_init__(self) -> None:
         if not 1 <= self.initial_grid <= 500 or not 0 <= self.depth <= 20:
@@ -51,6 +55,9 @@ class AdaptiveIntegrator:
         smallest_ratio = min(0.01, 0.05 * min(integrand.triple) / (transfer.k_max * transfer.tau0))
         cells = mesh.initial_cells(integrand.legs, smallest_ratio, self.initial_grid)
         random = np.random.default_rng(np.ravel(integrand.legs))
+
+        if sum(integrand.triple) % 2 and len(set(integrand.legs)) < 3:
+            return np.zeros(3), cells  # B changes sign when two legs swap
 
         def measure(part: Array) -> Array:
             rule = mesh.Rule.of(part, integrand.triple)

@@ -11,8 +11,9 @@ from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.samples import TripleValues
 from bispec_plugins.errors import ResolutionError
 from bispec_plugins.framework.contracts import Job, TaskRunner
-from bispec_plugins.integrators.triangle.integrand import Integrand, Legs, Setting
+from bispec_plugins.integrators.triangle.integrand import Integrand, Legs, integrands
 from bispec_plugins.numerics.triples import lattice_triples
+from bispec_plugins.primordial.helicities import has_tensor
 
 log = logging.getLogger(__name__)
 
@@ -42,10 +43,12 @@ def integrate_triples(
     """Apply `rule` to each triple and mix of fields. It takes about `points(l)` points."""
     # The cost goes as 1 / (what the transfer functions leave of rtol)^2, so finer ones pay.
     transfer = job.transfer_at(0.7 * job.rtol)
-    setting = Setting.of(job.shape, transfer, job.amplitude)
+    integrand = integrands(job.shape, transfer, job.amplitude)
     n_fields = len(job.transfer.fields)
-    _announce_cost(job, len(setting.k) * n_fields**3, points, max_hours)
-    triples = lattice_triples(np.arange(2, job.lmax + 1)) if job.triples is None else job.triples
+    _announce_cost(job, len(integrand(((2, 0),) * 3).setting.k) * n_fields**3, points, max_hours)
+    triples = job.triples
+    if triples is None:
+        triples = lattice_triples(np.arange(2, job.lmax + 1), odd_too=has_tensor(job.shape.legs))
     mixes = list(itertools.product(range(n_fields), repeat=3))
     wanted: list[Legs] = [
         tuple(sorted(zip(triple, mix)))  # type: ignore[misc]
@@ -55,12 +58,10 @@ def integrate_triples(
     tasks = sorted(set(wanted), reverse=True)  # checkpoints number the tasks in this order
     if len(tasks) >= 4:
         answers = job.runner.map(
-            "triples", lambda legs: rule(Integrand(setting, legs), in_turn), tasks, cost=_cost
+            "triples", lambda legs: rule(integrand(legs), in_turn), tasks, cost=_cost
         )
     else:  # too few to keep the workers busy, so each is shared out
-        answers = [
-            rule(Integrand(setting, legs), shared_mapper(job.runner, legs)) for legs in tasks
-        ]
+        answers = [rule(integrand(legs), shared_mapper(job.runner, legs)) for legs in tasks]
     by_legs = dict(zip(tasks, answers))
     table = np.array([by_legs[legs] for legs in wanted]).T.reshape(3, len(triples), *[n_fields] * 3)
     values, errors, scales = table

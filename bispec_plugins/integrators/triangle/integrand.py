@@ -1,7 +1,9 @@
 """I^T I^G on the triangle, with I^T = int dk/k f(k) Delta_l1(a k) Delta_l2(b k) Delta_l3(c k)."""
 
 import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,21 @@ import scipy
 
 from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.samples import ENVELOPE
+from bispec_plugins.cosmology.mode_transfers import ModeTransfers
 from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.integrators.triangle.scaling import Scaling, scale_rule
 from bispec_plugins.numerics.jit import helper, kernel
 from bispec_plugins.numerics.quadrature import end_taper, log_linear_rule, smooth_cut
+from bispec_plugins.numerics.spins import helicity_sum
+from bispec_plugins.numerics.triples import gaunt_size
 from bispec_plugins.numerics.wigner import geometric_integral
 from bispec_plugins.primordial.bound import BoundShape
+from bispec_plugins.primordial.helicities import HELICITY, Key, reorderings
+from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.primordial.triangles import FLOOR, local_template
 
 Leg = tuple[int, int]
-"""A multipole, and its field: 0 for T, 1 for E."""
+"""A multipole, and its row of the transfer functions: 0 for T, 1 for E, and so on."""
 Legs = tuple[Leg, Leg, Leg]
 
 _TABLE_STEP = 0.125
@@ -119,14 +126,14 @@ class Integrand:
     for FLOOR times a local one. Near a zero crossing, those show how large b is nearby.
     """
 
-    def __init__(self, setting: Setting, legs: Legs) -> None:
-        self.setting, self.legs = setting, legs
+    def __init__(self, setting: Setting, legs: Legs, helicities: Sequence[int] = ()) -> None:
+        self.setting, self.legs, self._helicities = setting, legs, helicities
         self.triple = (legs[0][0], legs[1][0], legs[2][0])
         k, transfer = setting.k, setting.rows.transfer
         onset = (sum(self.triple) + 3) / 2 / transfer.r_star
         whole = end_taper(k[:, None] / transfer.k_max / [1, 0.88])
-        partial = whole[:, :1] * smooth_cut((k[:, None] / onset - 1) / _PARTIAL_SPANS)
-        windows = setting.k_weights[:, None] * np.hstack([whole, partial])
+        shorter = whole[:, :1] * smooth_cut((k[:, None] / onset - 1) / _PARTIAL_SPANS)
+        windows = setting.k_weights[:, None] * np.hstack([whole, shorter])
         local = setting.shape.power(k)[:, None] ** 2
         functions = np.hstack([setting.scaling.functions, local])
         self.gain = np.maximum(np.abs(functions).max(axis=0), np.finfo(float).tiny)
@@ -138,9 +145,19 @@ class Integrand:
         setting = self.setting
         moments = transfer_moments(setting.rows, self.legs, sides, setting.k, self.weights)
         live = moments.any(axis=1)
-        moments[live] *= geometric_integral(self.triple, *sides[:, live])[:, None]
+        moments[live] *= self._geometry(sides[:, live])[:, None]
         factor = setting.amplitude * (2 / np.pi) ** 3 * self.gain[:, None]
         return np.asarray(factor * moments.reshape(len(moments), len(self.gain), -1))
+
+    def _geometry(self, sides: Array) -> Array:
+        """Return I^G. With helicities it is that of the b of `SpinCubes`."""
+        if not any(self._helicities):
+            is_odd = sum(self.triple) % 2
+            return np.zeros(sides.shape[1]) if is_odd else geometric_integral(self.triple, *sides)
+        ells = np.array(self.triple)
+        size = abs(gaunt_size(ells)) / np.sqrt(np.prod(2 * ells + 1.0) / (4 * np.pi))
+        total = helicity_sum(self.triple, self._helicities, sides)
+        return np.asarray(np.pi / 4 * total / (size * sides.prod(axis=0)))
 
     def __call__(self, sides: Array) -> Array:
         """Return the columns at sides (3, n) with a + b + c = 2: shape (n, columns)."""
@@ -152,3 +169,50 @@ class Integrand:
         own, local = np.split(totals, 2)
         scale = max(abs(own[0]), abs(local[0]), ENVELOPE * np.abs(totals).max())
         return float(own[0]), float(abs(own[0] - own[1])), float(scale)
+
+
+class LegsIntegrand(Integrand):
+    """The sum of the integrands of every correlator, in each order of its modes."""
+
+    def __init__(self, settings: Mapping[Key, Setting], legs: Legs) -> None:
+        self.setting, self.legs = next(iter(settings.values())), legs
+        self.triple = (legs[0][0], legs[1][0], legs[2][0])
+        transfer: Any = self.setting.rows.transfer
+        self._parts = []
+        for key, setting in settings.items():
+            helicities = [HELICITY[mode] for mode in key]
+            starts = [transfer.shown.index(mode) * len(transfer.fields) for mode in key]
+            one, two, three = ((ell, start + field) for (ell, field), start in zip(legs, starts))
+            if all(field < 2 or helicity for (_, field), helicity in zip(legs, helicities)):
+                self._parts.append(Integrand(setting, (one, two, three), helicities))
+
+    def __call__(self, sides: Array) -> Array:
+        total = np.zeros((sides.shape[1], 2, 2 + len(_PARTIAL_SPANS)))
+        for i, part in enumerate(self._parts):
+            # Parity may cancel the sum, so the floor of the scale comes from one part alone.
+            total += part(sides).reshape(total.shape) * [[1], [i == 0]]
+        return total.reshape(len(total), -1)
+
+
+def integrands(
+    shape: BoundShape, transfer: Transfer, amplitude: float
+) -> Callable[[Legs], Integrand]:
+    """Return what makes the integrand of any triple and fields."""
+    if not isinstance(transfer, ModeTransfers):
+        return partial(Integrand, Setting.of(shape, transfer, amplitude))
+    rows = TransferRows(transfer.showing(*sorted({mode for key in shape.legs for mode in key})))
+    k, weights = max(
+        (scale_rule(transfer, part) for part in shape.legs.values()), key=lambda rule: len(rule[0])
+    )
+    settings = {}
+    for key, part in shape.legs.items():
+        for modes, order in reorderings(key).items():
+            turned = BoundShape(Shape(_reordered(part, order), part.shape.name), shape.power)
+            settings[modes] = Setting(
+                turned, rows, k, weights, Scaling.of_shape(turned, k), amplitude
+            )
+    return partial(LegsIntegrand, settings)
+
+
+def _reordered(shape: BoundShape, order: Sequence[int]) -> Callable[..., Array]:
+    return lambda *k: shape(*(k[i] for i in np.argsort(order)))
