@@ -7,6 +7,7 @@ from bispec_plugins.analysis.experiments.experiment import Experiment
 from bispec_plugins.analysis.forecasts.amplitudes import Forecast, forecast
 from bispec_plugins.analysis.forecasts.comparisons import Comparison, compare_experiments
 from bispec_plugins.analysis.forecasts.parameters import ParameterForecast, forecast_parameters
+from bispec_plugins.analysis.templates_in_l import template
 from bispec_plugins.bispectrum.cubes import SplineCube
 from bispec_plugins.bispectrum.exact import exact_local
 from bispec_plugins.bispectrum.result import Bispectrum, load
@@ -134,6 +135,7 @@ __all__ = [
     "simulate",
     "slice_triples",
     "tabulated_shape",
+    "template",
     "three_bessel_series",
     "transfer_functions",
     "transfer_integral",

@@ -4,9 +4,9 @@ import itertools
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bispec_plugins.analysis.modes.bispectra import (
     lensing_modes,
     point_source_modes,
 )
+from bispec_plugins.analysis.templates_in_l import CLUSTERED, TemplateInL
 from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.cubes import SplineCube
 from bispec_plugins.bispectrum.result import Bispectrum, load
@@ -40,11 +41,13 @@ from bispec_plugins.primordial.shape import Shape
 
 LENSING = "lensing"
 POINT_SOURCES = "point-sources"
-Template = Shape | Bispectrum | str
-"""A primordial shape, a bispectrum that is already computed, LENSING or POINT_SOURCES."""
+Template = Shape | Bispectrum | TemplateInL | str
+"""A primordial shape, a bispectrum that is already computed or is given in l, LENSING or
+POINT_SOURCES."""
 _AMPLITUDES = {
     LENSING: ("is expected to be 1", "A", ", where $A=1$ is expected"),
     POINT_SOURCES: ("is b in muK^3", "b", r" in $\mu\mathrm{K}^3$"),
+    CLUSTERED.label: ("is b at l = 320, in muK^3", "b", r" in $\mu\mathrm{K}^3$"),
 }
 """The templates whose amplitude is no f_NL: what it is in words, its symbol, and its unit."""
 
@@ -152,6 +155,8 @@ class Theory:
             return point_source_modes(self.lmax, self.fields.held)
         if isinstance(template, str):
             return lensing_modes(self.spectra.up_to(self.lmax), self.fields.held)
+        if isinstance(template, TemplateInL):
+            return template.modes(self.lmax, self.fields.held)
         if isinstance(template, Shape):
             template = compute(
                 template, self.lmax, None, self.cosmology, self.fields, **vars(self.methods)
@@ -166,7 +171,8 @@ class Theory:
 
 def modes_of(b: Bispectrum, lmax: int, fields: Fields) -> AnyModes:
     """Return a computed bispectrum, whose splines in l are such modes already."""
-    if not isinstance(b.samples, MultipoleGrid) or b.lmax < lmax or set(fields) - set(b.fields):
+    lacking = set(fields) - set(b.fields) - set("" if b.has_tensor else "B")
+    if not isinstance(b.samples, MultipoleGrid) or b.lmax < lmax or lacking:
         held = f"up to l = {b.lmax}" if b.triples is None else "at listed triples"
         raise InputError(
             f"The bispectrum of {b.label} holds {b.fields} only, {held}, and all of {fields} "
@@ -183,9 +189,15 @@ def modes_of(b: Bispectrum, lmax: int, fields: Fields) -> AnyModes:
         block = tuple(slice(field, None, count) for field in mix)
         core[block] = sorted_mix.transpose(np.argsort(np.argsort(mix, kind="stable")))
     functions = for_each_field(cube.splines.dense(lmax), count)
-    return Modes(
-        np.pad(functions, ((0, 0), (0, len(fields.held) - count), (0, 0))), core, cube.ells
-    )
+    return with_fields(Modes(functions, core, cube.ells), len(fields.held))
+
+
+def with_fields(b: Any, count: int) -> AnyModes:
+    """Return a bispectrum of scalars with room for a B, which is zero, or without that."""
+    if isinstance(b, AngularModes):
+        return replace(b, n_fields=count)
+    functions = np.pad(b.functions, ((0, 0), (0, count), (0, 0)))[:, :count]
+    return cast(Modes, replace(b, functions=np.ascontiguousarray(functions)))
 
 
 def units_note(names: Sequence[str]) -> str | None:
@@ -218,6 +230,8 @@ def template_values(templates: Sequence[Template], power: Power, lmax: int) -> A
     for item in templates:
         if isinstance(item, Shape):
             values.append(BoundShape(item, power).sampled(0.25 + lmax / 7000, 512))
+        elif isinstance(item, TemplateInL):
+            values.append(item(spread_triples(lmax, 12)))
         elif isinstance(item, Bispectrum):
             l1, l2, l3 = spread_triples(lmax, 12).T
             values.append(item(l1, l2, l3, item.fields.mixes[0]))
@@ -225,11 +239,15 @@ def template_values(templates: Sequence[Template], power: Power, lmax: int) -> A
 
 
 def _template(source: Any) -> Template:
-    if isinstance(source, Bispectrum) or (isinstance(source, str) and source == LENSING):
+    if isinstance(source, Bispectrum | TemplateInL) or (
+        isinstance(source, str) and source == LENSING
+    ):
         return source
-    if isinstance(source, str) and source == POINT_SOURCES:
+    if isinstance(source, str) and source in (POINT_SOURCES, CLUSTERED.label):
         is_users = registry.registry().offers("shape", source) or Path(source).is_file()
-        return resolve_shape(source) if is_users else source
+        return (
+            resolve_shape(source) if is_users else source if source == POINT_SOURCES else CLUSTERED
+        )
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in (".h5", ".hdf5"):
         return load(source)
     return resolve_shape(source)

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bispec_plugins.cli import compute, constraints, forecast, inspection, maps
+from bispec_plugins.cli import compute, constraints, forecast, inspection, maps, planck
 from bispec_plugins.cli.command import Command
 from bispec_plugins.errors import BispecError
 from bispec_plugins.files.versions import version
@@ -55,7 +55,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-for module in (compute, forecast, constraints, maps, inspection):
+for module in (compute, forecast, constraints, maps, planck, inspection):
     for command in module.COMMANDS:
         app.command(cls=Command)(flattened(command))
 

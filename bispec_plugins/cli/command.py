@@ -12,7 +12,19 @@ from bispec_plugins.errors import InputError, warn
 from bispec_plugins.framework.host import launcher_rank
 from bispec_plugins.notes import gathering
 
-_COMBINABLE = ("simulations", "mask", "mask_e", "variance", "beam", "data", "triples", "cosmology")
+_COMBINABLE = (
+    "simulations",
+    "mask",
+    "mask_e",
+    "variance",
+    "hits",
+    "inverse_variance",
+    "noise_simulations",
+    "beam",
+    "data",
+    "triples",
+    "cosmology",
+)
 """Whoever gives one of these twice may expect both to count, which would be a wrong result."""
 
 

@@ -11,7 +11,7 @@ import typer
 from bispec_plugins.analysis.experiments.sources import resolve_experiment
 from bispec_plugins.analysis.theory import template_values, templates_of
 from bispec_plugins.cli import options as o
-from bispec_plugins.cli.instrument_options import Instrument, Ranges, Tables
+from bispec_plugins.cli.instrument_options import GaussianB, Instrument, Ranges, Tables
 from bispec_plugins.errors import InputError, OutputError, warn
 from bispec_plugins.files.atomic import check_writable
 from bispec_plugins.files.identity import by_content, identity
@@ -20,7 +20,7 @@ from bispec_plugins.files.text import existing_file
 from bispec_plugins.maps import pipeline, simulation
 from bispec_plugins.maps.measurement import load_measurement
 from bispec_plugins.maps.montecarlo.setups import SetupKeeper
-from bispec_plugins.maps.montecarlo.simulations import simulation_sources
+from bispec_plugins.maps.montecarlo.sources import simulation_sources
 from bispec_plugins.maps.sky.fits import write_sky
 
 _BY_CONTENT = "content "
@@ -39,6 +39,7 @@ def simulate(
         int | None, typer.Option(help="Write a map of this nside. Without it, a_lm.")
     ] = None,
     instrument: Instrument,
+    gaussian_b: GaussianB,
     param: o.Params = None,
     universe: o.Universe,
     integration: o.Integration,
@@ -57,6 +58,7 @@ def simulate(
             seed,
             experiment=experiment,
             nside=nside,
+            **vars(gaussian_b),
             **universe.keywords(backend),
             integrator=integration.configured(),
             backend=backend,
@@ -88,6 +90,16 @@ class SkyOptions:
         Path | None,
         typer.Option(help="A FITS map of each pixel's noise variance, or 'FILE(kind=rms)'."),
     ] = None
+    inverse_variance: Annotated[Path | None, typer.Option(help="The same, as its inverse.")] = None
+    hits: Annotated[
+        Path | None, typer.Option(help="A map of hits, which the experiment's noise then follows.")
+    ] = None
+    half_missions: Annotated[
+        tuple[Path, Path] | None, typer.Option(help="Two maps whose difference gives the noise.")
+    ] = None
+    weights: Annotated[str, typer.Option(help="uniform, or depth: deep pixels count more.")] = (
+        "uniform"
+    )
     pixel_window: Annotated[
         bool | None,
         typer.Option(
@@ -111,6 +123,14 @@ class Estimator:
             help="How many Gaussian skies to simulate, or a folder or quoted pattern of your own "
             "FITS files.  [default: 64 to 80 if needed]"
         ),
+    ] = None
+    noise_simulations: Annotated[
+        str | None,
+        typer.Option(help="A folder or pattern of noise maps, to add to your own skies."),
+    ] = None
+    spin: Annotated[
+        int | None,
+        typer.Option(help="The highest spin kept: 2 for tensors, or L for a limit like P_L."),
     ] = None
     seed: o.Seed = 0
     basis: Annotated[str, typer.Option(help="spline or legendre.")] = "spline"
@@ -141,7 +161,7 @@ class Estimator:
 
 
 def measure(
-    sky: Annotated[Path, typer.Argument(help="A FITS file of a HEALPix map or of a_lm.")],
+    sky: Annotated[Path, typer.Argument(help="A FITS file of a HEALPix or CAR map, or of a_lm.")],
     more_skies: Annotated[
         list[Path] | None, typer.Argument(help="Further skies, which share the simulations.")
     ] = None,
@@ -154,6 +174,7 @@ def measure(
     ranges: Ranges,
     tables: Tables,
     estimator: Estimator,
+    gaussian_b: GaussianB,
     universe: o.Universe,
     integration: o.Integration,
     workers: o.Workers,
@@ -170,6 +191,7 @@ def measure(
         options: dict[str, Any] = (
             vars(sky_options)
             | shared
+            | vars(gaussian_b)
             | universe.keywords(backend)
             | {
                 "lmax": lmax,
@@ -207,8 +229,10 @@ def _requests(jobs: dict[Path, Path], options: dict[str, Any]) -> dict[Path, str
     """Return the identity of each sky with its options, in which every file goes by its content."""
     known = {name: by_content(value) for name, value in options.items() if name != "setup"}
     lmax, power = options["lmax"], options["cosmology"].relative_power
-    if isinstance(files := options["simulations"], str):
-        known["simulations"] = list(map(by_content, simulation_sources(files, lmax, needed=False)))
+    for name in ("simulations", "noise_simulations"):
+        if isinstance(files := options[name], str):
+            known[name] = list(map(by_content, simulation_sources(files, lmax, needed=False)))
+    known["half_missions"] = list(map(by_content, options["half_missions"] or ()))
     if shapes := options["calibrate"]:
         known["calibrate"] = template_values(templates_of(shapes)[0], power, lmax)
     return {path: _BY_CONTENT + identity(known, by_content(sky)) for path, sky in jobs.items()}
@@ -267,6 +291,9 @@ def estimate(
     *,
     param: o.Params = None,
     subtract_lensing: Annotated[bool, typer.Option(help="Subtract the lensing bias.")] = True,
+    parity: Annotated[
+        str | None, typer.Option(help="even or odd, to fit those triples alone.")
+    ] = None,
     by_lmax: Annotated[
         bool, typer.Option("--by-lmax", help="Give f_NL against lmax, which shows a foreground.")
     ] = False,
@@ -286,10 +313,12 @@ def estimate(
         raise InputError(
             f"{measurement} is a map. Run 'bispec measure' on it first, and give its output."
         )
+    if parity and (by_lmax or cuts):
+        raise InputError("--parity is for tensor shapes, which have no estimate by lmax. Keep one.")
     with workers.job(report.output, plot=plot, overwrite=report.overwrite) as backend:
         measured = load_measurement(measurement)
         at_cuts = partial(measured.estimate_by_lmax, lmax_values=cuts or None)
-        result = (at_cuts if by_lmax or cuts else measured.estimate)(
+        result = (at_cuts if by_lmax or cuts else partial(measured.estimate, parity=parity))(
             o.templates_with(shapes, param),
             subtract_lensing=subtract_lensing,
             integrator=integration.configured(),

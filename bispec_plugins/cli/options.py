@@ -42,7 +42,7 @@ OneShape = Annotated[str, typer.Argument(help=SHAPE_HELP)]
 Shapes = Annotated[
     list[str],
     typer.Argument(
-        help=f"{SHAPE_HELP} Also 'lensing', 'point-sources', a result's .h5 file, or "
+        help=f"{SHAPE_HELP} Also 'lensing', 'point-sources', 'cib', a result's .h5 file, or "
         "'feature(omega=200)'."
     ),
 ]

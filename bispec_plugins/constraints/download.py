@@ -1,18 +1,13 @@
 """Fetching Planck's data, which are not part of this package."""
 
-import contextlib
-import hashlib
 import logging
 import os
-import time
 from pathlib import Path
 from typing import Any
 
 from bispec_plugins.constraints.modal_files import is_modal_file
-from bispec_plugins.errors import InputError
-from bispec_plugins.files.atomic import atomic_path
 from bispec_plugins.files.cache import cache_folder
-from bispec_plugins.framework.progress import ProgressBar
+from bispec_plugins.framework.downloads import fetch, sha256_of
 from bispec_plugins.hookspecs import hookimpl
 
 log = logging.getLogger(__name__)
@@ -35,8 +30,6 @@ MODES_WHERE = (
     f"CMB-BEST's file is {MODES_FILE} at {_RELEASES}. Pass its path as the data, or in the "
     f"environment variable {MODES_VARIABLE}."
 )
-_TIMEOUT_SECONDS, _PAUSE_SECONDS, _ATTEMPTS = 15, 1, 3
-_CHUNK = 1_000_000
 
 
 @hookimpl
@@ -69,58 +62,4 @@ def modes_file() -> Path:
 
 
 def _is_release(path: Path) -> bool:
-    try:
-        return hashlib.sha256(path.read_bytes()).hexdigest() == SHA256
-    except OSError:
-        return False
-
-
-def fetch(address: str, path: Path, start: bytes, sha256: str | None, where: str) -> None:
-    """Download a file that begins with `start`, with a progress bar. Nothing else is kept.
-
-    `where` says how else to get it.
-    """
-    import requests
-
-    for attempt in range(1, _ATTEMPTS + 1):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic_path(path, overwrite=True) as scratch:
-                failure = _received(address, scratch, start, sha256)
-                if failure:
-                    raise InputError(f"{failure}, so it was not kept. {where}")
-            return
-        except OSError as error:  # the errors of requests are among these
-            cause = error.__cause__ or error
-            status = getattr(getattr(cause, "response", None), "status_code", 500)
-            if (
-                attempt == _ATTEMPTS
-                or status < 500
-                or not isinstance(cause, requests.RequestException)
-            ):
-                raise InputError(
-                    f"Cannot download {address} into {path.parent} ({type(cause).__name__}). "
-                    f"{where}"
-                ) from error
-            time.sleep(_PAUSE_SECONDS * attempt)
-
-
-def _received(address: str, path: Path, start: bytes, sha256: str | None) -> str | None:
-    """Write what an address answers to a file, and return what is wrong with that, if anything."""
-    import requests
-
-    state = hashlib.sha256()
-    with requests.get(address, stream=True, timeout=_TIMEOUT_SECONDS) as answer:
-        answer.raise_for_status()
-        megabytes = int(answer.headers.get("content-length", 0)) // _CHUNK + 1
-        bar = ProgressBar(f"{Path(address).name}, MB", megabytes, 0)
-        with contextlib.closing(bar), path.open("wb") as file:
-            for chunk in answer.iter_content(_CHUNK):
-                if not file.tell() and not chunk.startswith(start):
-                    return f"{address} answered with something else, such as a network's login page"
-                file.write(chunk)
-                state.update(chunk)
-                bar.advance()
-    if sha256 not in (None, state.hexdigest()):
-        return f"The file at {address} has changed: its hash is not that of the known release"
-    return None
+    return path.is_file() and sha256_of(path) == SHA256

@@ -285,7 +285,8 @@ def primordial(template: Template) -> Shape:
     """Return the primordial shape of a template, or refuse one that has none."""
     shape = template.shape if isinstance(template, Bispectrum) else template
     if not isinstance(shape, Shape):
-        label = template if isinstance(template, str) else f"The stored bispectrum {template.label}"
+        label = template if isinstance(template, str) else template.label
+        label = "The stored bispectrum " * isinstance(template, Bispectrum) + label
         raise InputError(
             f"{label} has no primordial shape S(k1, k2, k3), which is needed here. Give the shape "
             "itself, or constrain it with a measurement of the maps."

@@ -32,7 +32,16 @@ from bispec_plugins.primordial.sums import Parts
 
 DEFAULT_DATA = download.NAME
 _HDF5_START, _FITS_START = b"\x89HDF", b"SIMP"
-OPTIONS = ("subtract_lensing", "basis", "rtol", "provider", "integrator", "backend", "progress")
+OPTIONS = (
+    "subtract_lensing",
+    "basis",
+    "parity",
+    "rtol",
+    "provider",
+    "integrator",
+    "backend",
+    "progress",
+)
 
 
 class MeasuredSky:

@@ -54,6 +54,13 @@ class Fields(str):
         return self.first(min(len(self.held), 2))
 
     @property
+    def without_b(self) -> "Fields":
+        """Those that a map's scalar statistics use."""
+        if "B" in self and "E" not in self:
+            raise InputError("A sky's B cannot be told from its E without that. Use 'TEB' or 'EB'.")
+        return Fields(self.replace("B", ""))
+
+    @property
     def mixes(self) -> list[str]:
         """The combinations of three, without their reorderings: TTT, TTE, TEE and EEE."""
         return ["".join(mix) for mix in itertools.combinations_with_replacement(self, 3)]

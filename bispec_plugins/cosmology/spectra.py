@@ -28,6 +28,9 @@ class Spectra:
     def up_to(self, lmax: int) -> "Spectra":
         return Spectra(self.signal[: lmax + 1], self.potential[: lmax + 1])
 
+    def without_b(self) -> "Spectra":
+        return Spectra(self.signal[:, :2, :2], self.potential[:, :2])
+
 
 @dataclass(frozen=True)
 class BModes:

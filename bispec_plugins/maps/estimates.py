@@ -114,6 +114,8 @@ class Estimate(Amplitudes):
     """For each shape, the relative error of the factor that a mask puts on f_NL and on sigma."""
     sigma_error: float | None = None
     """The relative error of a sigma from simulations, if the measurement recorded it."""
+    sigma_seed: Array | None = None
+    """How far another seed of the simulations moves f_NL, as an rms. `sigma` includes it."""
 
     kind = "estimate"
     columns = Values(
@@ -122,6 +124,7 @@ class Estimate(Amplitudes):
         sigma="sigma",
         fnl_joint="joint f_NL",
         sigma_joint="joint sigma",
+        sigma_seed="from the seed",
         lensing_bias="lensing bias",
         fisher_share="share kept",
         calibration_errors="gain error",
@@ -148,7 +151,8 @@ class Estimate(Amplitudes):
         return super()._values() | own
 
     def _sections(self) -> list[Section]:
-        idle = () if self.calibration_error else ("calibration_errors", "sigma_total")
+        idle = [] if self.calibration_error else ["calibration_errors", "sigma_total"]
+        idle += ["sigma_seed"] * (self.sigma_seed is None)
         doubt = self.sigma_error and f"Simulations give each sigma to {self.sigma_error:.0%}."
         lensing = lensing_sentence(self.subtract_lensing)
         return [

@@ -73,6 +73,10 @@ def fit_bispectra(
     covariance = measured.fsky * fisher[expansions, expansions]
     if measured.scatter is not None:
         covariance = _sampled_covariance(coefficients, measured.scatter)
+    sigma_seed = None
+    if measured.seed_scatter is not None:
+        from_seed = _sampled_covariance(coefficients, measured.seed_scatter)
+        sigma_seed = np.sqrt(np.diag(from_seed)) / np.diag(response)
     cube = measured.cubic - measured.linear if linear_term else measured.cubic
     return Estimate(
         shapes=names,
@@ -86,6 +90,7 @@ def fit_bispectra(
         calibration_error=float(gain_errors.max()),
         calibration_errors=gain_errors,
         sigma_error=measured.inputs.get("sigma_error"),
+        sigma_seed=sigma_seed,
     )
 
 

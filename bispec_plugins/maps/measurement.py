@@ -5,31 +5,41 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from bispec_plugins.analysis.modes.angular import AngularModes
 from bispec_plugins.analysis.modes.bases import Basis, read_basis
-from bispec_plugins.analysis.modes.bispectra import lensing_modes
+from bispec_plugins.analysis.modes.bispectra import AnyModes, lensing_modes
 from bispec_plugins.analysis.modes.overlaps import projection
-from bispec_plugins.analysis.theory import Methods, Theory, templates_of
+from bispec_plugins.analysis.theory import Methods, Template, Theory, templates_of, with_fields
 from bispec_plugins.arrays import Array
+from bispec_plugins.bispectrum.cubes import MomentCubes
+from bispec_plugins.bispectrum.result import Bispectrum
+from bispec_plugins.bispectrum.spin_cubes import SpinCubes
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.cosmology.spectra import Spectra
-from bispec_plugins.errors import warn
+from bispec_plugins.errors import InputError, ResolutionError, warn
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike
+from bispec_plugins.files.readings import choice
 from bispec_plugins.framework import registry
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, quickest
 from bispec_plugins.maps.estimates import Estimate
 from bispec_plugins.maps.fitting import fit_bispectra
 from bispec_plugins.maps.montecarlo.calibration import Calibration, read_calibration
+from bispec_plugins.maps.montecarlo.spin_skies import SpinSkies
+from bispec_plugins.maps.spin_fitting import fit_with_spins, one_parity, spin_advice
 from bispec_plugins.maps.views.by_lmax import EstimateByLmax, estimate_by_lmax
 from bispec_plugins.maps.views.signal_to_noise import SignalToNoise, signal_to_noise
 from bispec_plugins.notes import distinct, inherit, noted
 from bispec_plugins.numerics.cubes import sorted_cells, unpack_symmetric
+from bispec_plugins.primordial.bound import BoundShape
+from bispec_plugins.primordial.helicities import has_tensor
+from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.results.base import Result, Values, read_record, write_record
 from bispec_plugins.results.figures import Figure
 from bispec_plugins.results.tables import Facts, Section
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,13 +62,17 @@ class Measurement(Result):
     """False on MPI ranks other than 0, where `save` does nothing."""
     calibration: Calibration | None = None
     """The response under a mask. Without it, as in files of version 1, that is taken as fsky."""
+    seed_scatter: Array | None = None
+    """Rows that vary as `linear` does from seed to seed."""
+    skies: SpinSkies | None = None
+    """What a shape with spins needs. All of the above leave B out."""
 
     kind = "measurement"
     columns = Values("fsky")
 
     @property
     def fields(self) -> Fields:
-        """The fields that were measured: "T", "TE" or "E"."""
+        """The fields that were measured, such as "TE"."""
         return Fields.recorded_in(self.inputs)
 
     @noted
@@ -73,21 +87,54 @@ class Measurement(Result):
         rtol: float = 0.01,
         integrator: Any = DEFAULT_INTEGRATOR,
         progress: bool = True,
+        parity: str | None = None,
     ) -> Estimate:
         """Return f_NL and its error for each shape: anything that `forecast` takes.
 
         f_NL = sum a_abc M_abc / (6 R). The response R is the Fisher product of the shape with its
         expansion, calibrated for the mask, so what the basis misses costs precision but no bias.
         `linear_term=False` shows what that term does to the values; the errors assume it.
+        parity: "even" or "odd", to fit only the triples with such an l1 + l2 + l3.
         """
         templates, names = templates_of(shapes)
+        parity = choice(parity, ("even", "odd"), "parity")
         theory = self._theory(provider, backend, rtol, integrator, progress)
+        if tensors := [name for name, own in zip(names, templates) if _has_tensor(own, theory)]:
+            if not self.skies or self.skies.spin < 2:
+                raise InputError(
+                    f"{tensors[0]} has a tensor leg, and this measurement keeps no statistics of "
+                    "spin 2. Measure the map again with spin=2, or with fields='TEB'."
+                )
+            theory = replace(theory, fields=self.fields, spectra=self.skies.spectra)
         with theory.backend.guard():
             exact = [theory.modes(template) for template in templates]
-            fit = fit_bispectra(self, theory, exact, names, subtract_lensing, linear_term)
-        return replace(
-            fit, inputs={**self.inputs, **theory.describe(templates), "linear_term": linear_term}
-        )
+            exact = [one_parity(b, parity) for b in exact] if parity else exact
+            fit = self._fit(theory, exact, names, subtract_lensing, linear_term)
+        options = {"linear_term": linear_term} | ({"parity": parity} if parity else {})
+        return replace(fit, inputs={**self.inputs, **theory.describe(templates), **options})
+
+    def _fit(
+        self, theory: Theory, exact: list[AnyModes], names: list[str], *options: bool
+    ) -> Estimate:
+        """The scalar basis serves, unless a shape has spins that the measurement keeps."""
+        turning = [
+            b
+            for b in exact
+            if isinstance(b, AngularModes) and isinstance(b.cubes, MomentCubes | SpinCubes)
+        ]
+        if self.skies and turning and (self.skies.spin > 2 or any(b.odd for b in turning)):
+            count = len(self.fields.held)
+            theory = replace(theory, fields=self.fields, spectra=self.skies.spectra)
+            return fit_with_spins(
+                self, theory, [with_fields(b, count) for b in exact], names, *options
+            )
+        try:
+            return fit_bispectra(self, theory, exact, names, *options)
+        except ResolutionError as error:
+            advice = next(
+                filter(None, (spin_advice(b, self.whitening, theory) for b in turning)), ""
+            )
+            raise ResolutionError(f"{error}{advice}") from None
 
     @noted
     def estimate_by_lmax(
@@ -123,8 +170,9 @@ class Measurement(Result):
         return signal_to_noise(self, theory, model, fnl, fields, smoothing, subtract_lensing)
 
     def plot(self, model: Any = None, fnl: float | None = None, **options: Any) -> Figure:
-        """Return the figure of `signal_to_noise`, which takes the same arguments."""
-        return self.signal_to_noise(model, fnl, **options).plot()
+        """Return the figure of `signal_to_noise`, which takes the same arguments, and `ax`."""
+        ax = options.pop("ax", None)
+        return self.signal_to_noise(model, fnl, **options).plot(ax=ax)
 
     def _theory(
         self,
@@ -139,7 +187,7 @@ class Measurement(Result):
         quick = quickest(registry.configure("integrator", integrator))
         methods = Methods.of(source, quick, backend, rtol, progress)
         cosmology = Cosmology(**self.inputs["cosmology"])
-        return Theory(cosmology, self.basis.lmax, self.fields, self.spectra, methods)
+        return Theory(cosmology, self.basis.lmax, self.fields.without_b, self.spectra, methods)
 
     @cached_property
     def lensed_sky(self) -> Array:
@@ -155,7 +203,8 @@ class Measurement(Result):
         """Write HDF5, which `load_measurement` reads."""
         if not self.writes:
             return
-        with hdf5.create(path, "measurement", FORMAT_VERSION, overwrite=overwrite) as file:
+        version = FORMAT_VERSION if self.skies or self.seed_scatter is not None else 3
+        with hdf5.create(path, "measurement", version, overwrite=overwrite) as file:
             file.attrs.update(basis=self.basis.name, fsky=self.fsky, units="muK")
             write_record(file, self.record)
             self.basis.write(file)
@@ -164,8 +213,10 @@ class Measurement(Result):
             arrays |= {"whitening": self.whitening} | vars(self.spectra)
             if self.scatter is not None:
                 arrays["scatter"] = self.scatter
-            if self.calibration:
-                self.calibration.write(file)
+            if self.seed_scatter is not None:
+                arrays["seed_scatter"] = self.seed_scatter
+            for part in filter(None, (self.calibration, self.skies)):
+                part.write(file)
             for name, array in arrays.items():
                 hdf5.put(file, name, array)
 
@@ -186,6 +237,8 @@ class Measurement(Result):
             "sky fraction": self.fsky,
             "simulations": self.inputs["simulations"],
         }
+        if self.skies:
+            facts["highest spin"] = self.skies.spin
         if self.calibration:
             facts["calibration error"] = f"{self.calibration.error:.1%}"
         return [Facts(facts)]
@@ -198,12 +251,20 @@ class Measurement(Result):
         )
 
 
+def _has_tensor(template: Template, theory: Theory) -> bool:
+    if isinstance(template, Shape):
+        return has_tensor(BoundShape(template, theory.cosmology.relative_power).legs)
+    return isinstance(template, Bispectrum) and template.has_tensor
+
+
 def load_measurement(path: PathLike) -> Measurement:
     """Read a measurement that `Measurement.save` wrote."""
     with hdf5.read(path, "measurement", FORMAT_VERSION) as file:
         record = read_record(file)
         measured = Measurement(
-            read_basis(file, record["inputs"]["lmax"], record["inputs"]["fields"]),
+            read_basis(
+                file, record["inputs"]["lmax"], str(Fields(record["inputs"]["fields"]).of_scalars)
+            ),
             unpack_symmetric(file["cubic"][()]),
             unpack_symmetric(file["linear"][()]),
             file["scatter"][()] if "scatter" in file else None,
@@ -211,6 +272,8 @@ def load_measurement(path: PathLike) -> Measurement:
             Spectra(file["signal"][()], file["potential"][()]),
             float(file.attrs["fsky"]),
             calibration=read_calibration(file),
+            seed_scatter=file["seed_scatter"][()] if "seed_scatter" in file else None,
+            skies=SpinSkies.read(file),
             **record,
         )
     for doubt in distinct(measured._remarks()):

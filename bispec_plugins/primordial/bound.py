@@ -170,7 +170,7 @@ class BoundShape:
         if re.fullmatch(r"((l|ell|\u2113)_?[123] ?){3}", arguments):
             raise ShapeError(
                 f"{self.shape.name!r} takes multipoles, but a shape is a function of (k1, k2, k3). "
-                "For a bispectrum in l, use bp.template(function). If its "
+                "For templates in l, use bp.template(function). If its "
                 "arguments are wavenumbers, rename them."
             )
         k = sample_triangles(count)

@@ -158,7 +158,8 @@ def _solve(state: dict[str, Any], sampling: Sampling, mode: str = "zeta") -> dic
         aside.submit(prepare_kernels)  # while CAMB works
         params = build_params(state)
         params.DoLensing = params.Want_CMB_lensing = False
-        params.Accuracy.AccuracyBoost = sampling.boost
+        # The velocity mode is 1% off unless it starts earlier.
+        params.Accuracy.AccuracyBoost = max(sampling.boost, 2 * (mode == "nvi"))
         params.max_eta_k = 1.1 * sampling.k_reach
         params.scalar_initial_condition = _CONDITIONS[mode]
         data = camb.get_background(params)

@@ -1,6 +1,7 @@
 """Transfer functions and spectra from CLASS."""
 
 import contextlib
+import dataclasses
 import math
 import re
 from collections.abc import Iterator
@@ -54,6 +55,8 @@ class ClassProvider(SourceProvider):
         key = ("class", build_of("classy"), values)
         if mode == "h+":  # a wave's source oscillates as fast as j_l does
             sampling = Sampling(tensor_reach(lmax)[1], 2 * sampling.boost, 0.005, False)
+        if mode == "nvi":  # there the two codes differ by this much, at l < 10
+            sampling = dataclasses.replace(sampling, error=0.012)
         own = key if mode == "zeta" else (*key, mode)
         return cached_transfer(own, lambda: _solve(values, sampling, mode), sampling, lmax, fields)
 

@@ -17,7 +17,7 @@ from bispec_shapes import (
     tensors,
 )
 
-YIELDING_SHAPES = {
+_OF_SCALARS = {
     "orthogonal-lss": angular.orthogonal_lss,
     "direction-dependent": angular.direction_dependent,
     "warm": angular.warm,
@@ -42,10 +42,10 @@ YIELDING_SHAPES = {
     "spinning-collider": massive_fields.spinning_collider,
     "scalar-exchange": scalar_exchange.heavy,
     "light-scalar-exchange": scalar_exchange.light,
-    **isocurvature.SHAPES,
-    **tensors.SHAPES,
 }
-"""Users may have these names for shapes of their own, which then win. New shapes go here."""
+WITH_LEGS = isocurvature.SHAPES | tensors.SHAPES
+YIELDING_SHAPES = _OF_SCALARS | WITH_LEGS
+"""Users may have these names for shapes of their own, which then win."""
 
 
 @hookimpl
@@ -63,5 +63,10 @@ def bispec_shapes() -> dict[str, Any]:
         "collider": massive_fields.collider,
         "feature": oscillating.feature,
         "resonant": oscillating.resonant,
-        **YIELDING_SHAPES,
+        **_OF_SCALARS,
     }
+
+
+@hookimpl(specname="bispec_shapes")
+def bispec_shapes_with_legs() -> dict[str, Any]:
+    return WITH_LEGS

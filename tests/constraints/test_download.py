@@ -12,6 +12,7 @@ from helpers import DATA
 
 import bispec_plugins as bp
 from bispec_plugins.constraints import download
+from bispec_plugins.framework import downloads
 
 
 @pytest.fixture
@@ -34,7 +35,7 @@ def requests(release, cache_folder, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv(download.VARIABLE, f"http://127.0.0.1:{server.server_port}/release.npz")
-        monkeypatch.setattr(download, "_PAUSE_SECONDS", 0)
+        monkeypatch.setattr(downloads, "_PAUSE_SECONDS", 0)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(download, "SHA256", hashlib.sha256(release.read_bytes()).hexdigest())
         yield asked

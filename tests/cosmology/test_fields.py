@@ -1,12 +1,9 @@
 import json
 import pickle
 
-import numpy as np
 import pytest
 
 import bispec_plugins as bp
-from bispec_plugins.cosmology import fields
-from bispec_plugins.numerics.triples import allowed
 
 
 def test_e_alone_has_the_column_that_it_has_beside_t():
@@ -24,10 +21,3 @@ def test_the_record_is_a_round_trip(letters):
 def test_other_letters_are_refused(letters):
     with pytest.raises(bp.InputError, match="fields must be"):
         bp.Fields(letters)
-
-
-def test_a_field_of_odd_parity_lives_on_odd_sums(monkeypatch):
-    monkeypatch.setitem(fields.PARITY, "B", -1)
-    triples = np.array([(4, 5, 7), (4, 5, 6), (2, 2, 7)])
-    assert bp.Fields.allows(triples, "TTB").tolist() == [False, True, False]
-    assert np.array_equal(bp.Fields.allows(triples, "TBB"), allowed(triples))

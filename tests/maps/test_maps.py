@@ -11,6 +11,7 @@ from helpers import DATA, EXACT, bispec, computed, read_csv, real_file
 from paired_skies import assert_unit_gain, simulated_pair, with_exact_power
 
 import bispec_plugins as bp
+from bispec_plugins.maps.sky.noise import NoiseMaps
 from bispec_plugins.maps.sky.observation import Observation
 from bispec_plugins.maps.sky.skies import load_sky
 from bispec_plugins.maps.sphere import harmonics
@@ -173,7 +174,9 @@ def test_masks_and_variances_with_a_column_for_each_field():
 
     def seen(fields, mask):
         sky = load_sky(iqu, fields, None)
-        return Observation.of(sky, 8, bp.Fields(fields), bp.Experiment(), mask, "cov.fits", None)
+        return Observation.of(
+            sky, 8, bp.Fields(fields), bp.Experiment(), mask, NoiseMaps("cov.fits"), None
+        )
 
     for mask in ("mask.fits", [MASK, polarized, polarized], [MASK, polarized, 0 * MASK]):
         assert np.array_equal(seen("T", mask).kept, [MASK])

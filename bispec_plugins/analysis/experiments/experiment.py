@@ -149,38 +149,40 @@ class Experiment(Noted):
             used[self._range(field, lmax), i] = True
         return used
 
-    def beam_window(self, lmax: int, fields: str) -> Array:
-        """Return b_l, shape (lmax + 1, held fields)."""
-        window = gaussian_beam(self.fwhm_arcmin, lmax)[:, None] * np.ones(len(Fields(fields).held))
+    def beam_window(self, lmax: int, fields: str, reach: int = 0) -> Array:
+        """Return b_l, shape (lmax + 1, held fields), or on to `reach`, where no table must go."""
+        reach = max(reach, lmax)
+        window = gaussian_beam(self.fwhm_arcmin, reach)[:, None] * np.ones(len(Fields(fields).held))
         if self.beam is not None:
             rows = np.atleast_2d(self.beam)
             for i, field in self._seen_fields(lmax, fields):
                 given = {field: rows[min(i, len(rows) - 1)]}
-                window[2:, i] = self._tabulated(given, field, field, lmax, "The beams")
+                window[2:, i] = self._tabulated(given, field, field, lmax, reach, "The beams")
             if window.min() < -0.05 or not 0.5 < window[self.lmin :].max() < 1.5:
                 raise InputError("The beam must be b_l itself, near 1 on large angles.")
         return np.asarray(np.maximum(window, 1e-60))
 
-    def noise_spectra(self, lmax: int, fields: str) -> Array:
+    def noise_spectra(self, lmax: int, fields: str, reach: int = 0) -> Array:
         """Return N_l of the map in muK^2, shape (lmax + 1, held fields).
 
-        A map has noise at the multipoles that are not used, too.
+        A map has noise at the multipoles that are not used, too. `reach` is that of `beam_window`.
         """
+        reach = max(reach, lmax)
         of_b = self.noise_e if self.noise_b is None else self.noise_b
         levels = np.array([self.noise_t, self.noise_e, of_b][: len(Fields(fields).held)]) * ARCMIN
-        spectra = np.tile(levels**2, (lmax + 1, 1))
+        spectra = np.tile(levels**2, (reach + 1, 1))
         for i, field in self._seen_fields(lmax, fields):
             if field == "B" and self.noise_b is not None:
                 continue
             if self.noise is not None:
                 spectra[2:, i] = self._tabulated(
-                    self.noise, 2 * self._like(field), field, lmax, "The noise spectra"
+                    self.noise, 2 * self._like(field), field, lmax, reach, "The noise spectra"
                 )
             elif self.channels:
                 noise = inverse_variance_sum(
-                    band.noise(lmax, self._like(field)) for band in self.channels
+                    band.noise(reach, self._like(field)) for band in self.channels
                 )
-                spectra[2:, i] = (noise * self.beam_window(lmax, fields)[:, i] ** 2)[2:]
+                spectra[2:, i] = (noise * self.beam_window(lmax, fields, reach)[:, i] ** 2)[2:]
         if spectra.min() < 0:
             raise InputError("Noise spectra cannot be negative.")
         return spectra
@@ -281,17 +283,25 @@ class Experiment(Noted):
         """Return the column and the letter of each field that has any multipole."""
         return [(i, f) for f, i in Fields(fields).columns.items() if self._range(f, lmax)]
 
-    def _tabulated(self, table: Any, name: str, field: str, lmax: int, what: str) -> Array:
-        """Return a column from l = 2 to `lmax`. The table need only cover its field's range.
+    def _tabulated(
+        self, table: Any, name: str, field: str, lmax: int, reach: int, what: str
+    ) -> Array:
+        """Return a column from l = 2 to `reach`. The table need only cover its field's range.
 
-        Below that range it serves as far down as it is positive. Its ends then continue level.
+        Outside that it serves as far as it is positive. Its ends then continue level, except that a
+        beam goes on falling as a Gaussian does.
         """
         ells = self._range(field, lmax)
-        values = column(table, name, ells[0], ells[-1], what)
-        below = np.asarray(table[name], dtype=float)[2 : ells[0]]
-        gaps = np.flatnonzero(~(np.isfinite(below) & (below > 0)))
-        missing = gaps.max(initial=-1) + 1
-        return np.pad(np.append(below[missing:], values), (missing, lmax - ells[-1]), mode="edge")
+        column(table, name, ells[0], ells[-1], what)
+        given = np.asarray(table[name], dtype=float)
+        gaps = np.flatnonzero(~(np.isfinite(given) & (given > 0)))
+        first = gaps[gaps < ells[0]].max(initial=1) + 1
+        stop = gaps[gaps > ells[-1]].min(initial=len(given)) if reach > lmax else ells.stop
+        first, last = max(first, 2), min(stop - 1, reach)
+        values = np.pad(given[first : last + 1], (first - 2, reach - last), mode="edge")
+        if len(name) == 1 and reach > lmax and 0 < given[last] < 1:
+            values[last - 2 :] = given[last] ** (np.arange(last, reach + 1) / last) ** 2
+        return values
 
 
 def warn_of_unseen_fields(experiments: Sequence[Experiment], lmax: int, fields: str) -> None:

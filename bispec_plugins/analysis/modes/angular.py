@@ -17,8 +17,9 @@ import scipy
 from bispec_plugins.analysis.modes.bases import SplineModes
 from bispec_plugins.analysis.modes.bispectra import Fill, Modes, SplineFit, rows_by_triple
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import MomentCubes, MultipoleSplines
+from bispec_plugins.bispectrum.cubes import MultipoleSplines
 from bispec_plugins.bispectrum.spin_cubes import SpinCubes
+from bispec_plugins.errors import InputError
 from bispec_plugins.files.identity import identity
 from bispec_plugins.numerics.cubes import sorted_cells, symmetrise, transform_cube
 from bispec_plugins.numerics.reuse import KEPT
@@ -37,7 +38,8 @@ _WORK = 2e9
 class AngularModes:
     """A bispectrum in muK^3 that turns with the angle. It is known on allowed triples only."""
 
-    cubes: MomentCubes | SpinCubes
+    cubes: Any
+    """It has `ells` and `all_mixes`, as `MomentCubes` and `SpinCubes` do."""
     lmax: int
     n_fields: int
     taper: Array | None = None
@@ -56,7 +58,9 @@ class AngularModes:
         """Return b at allowed triples, with shape (triples, fields, fields, fields)."""
         values = self.cubes.all_mixes(triples)
         if self.taper is not None:
-            values *= self.taper.take(triples, mode="clip").prod(axis=1)[:, None, None, None]
+            values = (
+                values * self.taper.take(triples, mode="clip").prod(axis=1)[:, None, None, None]
+            )
         count = self.n_fields
         if count > values.shape[1]:  # scalars make no B
             values = np.pad(values, [(0, 0), *[(0, count - values.shape[1])] * 3])
@@ -64,6 +68,11 @@ class AngularModes:
 
     def on_cube(self, ells: IntArray) -> Array:
         """Forbidden triples borrow from the nearest allowed."""
+        if self.odd:
+            raise InputError(
+                "This needs a basis of scalar functions, which cannot hold a shape with a tensor "
+                "leg. For such a shape, use forecast, or estimate with no further view of it."
+            )
         size, count = len(ells), self.n_fields
         cells = np.transpose(sorted_cells(size))[:, ::-1]
         triples = np.minimum(ells[cells], self.lmax)

@@ -110,7 +110,7 @@ class SeparableIntegrator:
         shape, transfer = job.shape, job.transfer
         limits = Limits(self.max_knots, self.max_multipoles, self.precision == "single")
         if shape.legs:
-            yield partial(WithLegs, job, limits, _GENTLE_KNOTS), ACCURACY.patience
+            yield partial(WithLegs, job, limits), np.inf
             return
         rays = ray_density(shape, transfer.k_min, transfer.k_max, tolerance=ACCURACY.spline_misfit)
 

@@ -54,6 +54,11 @@ _EDGE, _GAP = 0.99, 0.11
 """G is read up to this (k3 - k2) / k1, since on the folded edge it is 0 / 0, and so far inside."""
 _LEAST = 2e-3
 """The floor of the scale, as a share of the strongest probe. Tensors die out towards high l."""
+
+_MOST_KNOTS = 130
+
+_FIRST_DENSITY = 3.4
+"""Knots an e-fold. With spins the cost goes as their cube, so they start below `BASE_DENSITY`."""
 _WAVE_NODES = 0.5
 """Further nodes a unit of k tau*: a gravitational wave outruns sound."""
 
@@ -104,14 +109,16 @@ class Reduced:
         values[outside] = at_edge + slope * x + curvature * x**2 / (1 + (0.003 * mean / short) ** 4)
         return values
 
-    def density(self, transfer: Transfer, limit: int) -> KnotDensity:
+    def densities(self, transfer: Transfer, limit: int) -> tuple[KnotDensity, KnotDensity]:
+        """Return the knots that follow G along rays, and those of its tensor spline."""
         tolerance, proxy = ACCURACY.spline_misfit, cast(BoundShape, self)
         rays = ray_density(proxy, transfer.k_min, transfer.k_max, tolerance=tolerance)
-        density = KnotDensity(rays.ln_k, np.maximum(BASE_DENSITY, rays.density / 3))
+        least = _FIRST_DENSITY if has_tensor([self._key]) else BASE_DENSITY
+        density = KnotDensity(rays.ln_k, np.maximum(least, rays.density / 3))
         for turn in TURNS[: 1 if len(set(self._key)) == 1 else 3]:
             function = partial(self.continued, turn=turn)
             density = fit_density(function, self.size, density, tolerance=tolerance, limit=limit)
-        return density
+        return rays, density
 
     def core(self, ln_knots: Array) -> Array:
         k = np.exp(ln_knots)[np.indices((len(ln_knots),) * 3)]
@@ -137,8 +144,9 @@ class WithLegs(Method):
 
     name = "tensor spline for each correlator"
 
-    def __init__(self, job: Job, limits: Limits, most_knots: int) -> None:
-        super().__init__(job, limits)
+    def __init__(self, job: Job, limits: Limits) -> None:
+        most_knots = min(limits.max_knots, _MOST_KNOTS)
+        super().__init__(job, replace(limits, max_knots=most_knots))
         assert isinstance(job.transfer, ModeTransfers)
         self._transfer, self._has_tensor = job.transfer, has_tensor(job.shape.legs)
         parts = {key: Reduced(key, part) for key, part in job.shape.legs.items()}
@@ -148,13 +156,16 @@ class WithLegs(Method):
         for key, part in self._parts.items():
             if has_tensor([key]):
                 part.check()
-        each = [part.density(job.transfer, most_knots) for part in self._parts.values()]
+        rays, each = zip(*(own.densities(job.transfer, most_knots) for own in self._parts.values()))
         if any(own.wants_more and own.misfit > 0.03 for own in each):
             raise Unresolved(f"it varies too fast in k for {most_knots} knots")
         self.density = KnotDensity.eased(
             each[0].ln_k, np.max([own.density for own in each], axis=0)
         )
-        self.bandwidth = Bandwidth(*self.density.frequencies())
+        # Knots that only the angle needs put no wave into r or l.
+        waves = np.minimum(self.density.density, np.max([own.density for own in rays], axis=0))
+        self.bandwidth = Bandwidth(*KnotDensity(self.density.ln_k, waves).frequencies())
+        self._keeps_parity = _keeps_parity(job.shape, job.transfer.k_max)
         self._cores: dict[float, dict[Key, Array]] = {}
         if self._has_tensor:
             self.probes = _SpinProbes(self.probes.ells, self.probes.n_fields)
@@ -200,16 +211,31 @@ class WithLegs(Method):
             return SplineCube(ells, symmetrise(2 * cube(plus, (0, 0, 0)).real.astype(float)))
         # Changing every helicity conjugates a cube, and changes the sign of each B.
         sign = np.tile(np.array([1, 1, -1], np.float32)[:count], len(ells))
-        is_mirrored = plus.keys() == minus.keys() and all(
-            abs(plus[key] - minus[key]).max() <= 1e-9 * abs(plus[key]).max() for key in plus
-        )
         values = np.empty((len(TERMS), *[len(sign)] * 3), np.complex64)
         for out, spins in zip(values, TERMS):
             first = cube(plus, spins)
-            second = first if is_mirrored else cube(minus, spins, 1)
+            second = first if self._keeps_parity else cube(minus, spins, 1)
             out[:] = first.conj() + second * (sign[:, None, None] * np.outer(sign, sign))
             out *= 2 if any(spins) else 1 / 3
         return SpinCubes(ells, values)
+
+
+def _mirrored(key: Key) -> Key:
+    return as_key([mode.translate(str.maketrans("+-", "-+")) for mode in key])
+
+
+def _keeps_parity(shape: BoundShape, k_max: float) -> bool:
+    """Whether every correlator stays as it is when all helicities change."""
+    k = 4.5 * k_max * sample_triangles(4000, squeeze=0.003)
+    values = {
+        modes: part(*k[np.argsort(order)])
+        for key, part in shape.legs.items()
+        for modes, order in reorderings(key).items()
+    }
+    gaps = [
+        abs(own - values.get(_mirrored(key), 0)) - 1e-6 * abs(own) for key, own in values.items()
+    ]
+    return bool(np.max(gaps) <= 1e-9 * shape.size)
 
 
 def _halves(cores: Mapping[Key, Array]) -> tuple[dict[Key, Array], dict[Key, Array]]:
@@ -222,8 +248,7 @@ def _halves(cores: Mapping[Key, Array]) -> tuple[dict[Key, Array], dict[Key, Arr
         for modes, order in reorderings(key).items():
             helicities = [HELICITY[mode] for mode in modes]
             side = np.sign(helicities[2] or sum(helicities))
-            mirrored = as_key([mode.translate(str.maketrans("+-", "-+")) for mode in modes])
-            for half, own, share in zip(halves, (modes, mirrored), (1 + side, 1 - side)):
+            for half, own, share in zip(halves, (modes, _mirrored(modes)), (1 + side, 1 - side)):
                 if share:
                     half[own] = share / 2 * core.transpose(order)
     return halves
@@ -248,7 +273,9 @@ class _SpinFilters:
     def _make_shifted(self, mode: str, shift: int) -> Array:
         transfer = cast(ModeTransfers, self._job.transfer).showing(mode)
         projector = RadialProjector(dataclasses.replace(self._job, transfer=transfer))
-        return np.asarray(projector.filters(self._band, self._ells, self._grid, shift=shift).q)
+        return np.asarray(
+            projector.filters(self._band, self._ells, self._grid, shift=shift).q, np.float32
+        )
 
     def _make(self, mode: str, rank: int, spin: int) -> tuple[complex, Any]:
         """Return a phase, and u over that: it is real wherever it can be."""
@@ -266,5 +293,9 @@ class _SpinFilters:
                 weights = np.kron(
                     np.real_if_close(1j**shift / phase) * (2 * triples[:, 0] + 1) * weights, signs
                 )
-                total = total + weights[:, None] * self._shifted(mode.replace("-", "+"), shift)
+                own = self._shifted(mode.replace("-", "+"), shift)
+                total = (
+                    total
+                    + weights.astype("c8" if np.iscomplexobj(weights) else "f4")[:, None] * own
+                )
         return phase, total

@@ -29,6 +29,8 @@ class Blur:
     """The share of the signal that moves by 0, 1, 2 ... in l, to either side."""
     mixing: float = 1.0
     restoring: float = 0.0
+    depths: Array | None = None
+    """The weights W of equal shares of a sky that is weighted by depth: (levels, l, fields)."""
 
     @classmethod
     def of(cls, kept: BoolArray, lmax: int) -> "Blur":
@@ -61,7 +63,14 @@ class Blur:
         change = self.mixing / 2 * mixes * (arriving - leaving)
         in_smaller_holes = 2 * (self.kernel.sum() - np.cumsum(self.kernel))[:, None, None]
         change += self.restoring * in_smaller_holes * functions
-        return dataclasses.replace(splines, functions=functions + change)
+        core = splines.core
+        if self.depths is not None:  # the mean W W W varies slowly, so each spline's centre will do
+            weights = abs(functions) * ell * (ell + 1)
+            own = np.tensordot(self.depths, weights, 2) / np.maximum(
+                weights.sum(axis=(0, 1)), 1e-300
+            )
+            core = core * np.einsum("da,db,dc->abc", own, own, own, optimize=True) / len(own)
+        return dataclasses.replace(splines, functions=functions + change, core=core)
 
     def _convolved(self, values: Array) -> Array:
         """Return sum_l' kernel(|l - l'|) values(l'), along the first axis."""

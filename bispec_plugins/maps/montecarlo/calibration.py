@@ -1,5 +1,6 @@
 """How much of a bispectrum survives a mask: not fsky of it, for some is lost along every edge."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,6 +72,8 @@ class Calibration:
             hdf5.put(file, f"calibration/{name}", rows)
         if self.blur:
             hdf5.put(file, "calibration/blur", self.blur.kernel)
+            if self.blur.depths is not None:
+                hdf5.put(file, "calibration/depths", self.blur.depths)
             file.attrs["blur_strengths"] = [self.blur.mixing, self.blur.restoring]
             file.attrs["calibration_spread"] = self.spread
 
@@ -82,12 +85,15 @@ def read_calibration(file: Any) -> Calibration | None:
     group, facts = file["calibration"], file.attrs
     rows = [group[name][()] for name in ("templates", "excess")]
     templates, excess = (np.array([unpack_symmetric(row) for row in own]) for own in rows)
+    blur = Blur(group["blur"][()], *facts["blur_strengths"]) if "blur" in group else None
+    if blur and "depths" in group:
+        blur = dataclasses.replace(blur, depths=group["depths"][()])
     return Calibration(
         float(facts["calibrated_fsky"]),
         templates,
         excess,
         float(facts["calibration_error"]),
-        Blur(group["blur"][()], *facts["blur_strengths"]) if "blur" in group else None,
+        blur,
         float(facts.get("calibration_spread", _SPREAD_WITHOUT_BLUR)),
     )
 

@@ -33,6 +33,9 @@ _SAMPLES = 340
 """In all. They give sigma to 1 / sqrt(2 * 340), which is under 4%."""
 _SAMPLES_A_SKY = 6
 """More would mostly repeat each other."""
+_SEED_SAMPLES = 32
+"""They give the error from the seed to an eighth of itself."""
+
 _TASKS = 8
 """For each group. Each returns a whole set of the products' a_lm, so they are few."""
 _MOST_CORRELATION = 0.3
@@ -53,10 +56,15 @@ class Ensemble:
     """The relative standard error of a sigma that is taken from those rows."""
     power: Array
     """The mean TT power of the skies, from l = 0."""
+    seed_scatter: Array | None = None
+    """Rows that vary as the linear term does from seed to seed."""
+    simulated_power: Array | None = None
+    """That of every field of the user's own skies, shape (l, fields)."""
 
     def linear_term(self, data: ComplexArray, filters: Filters) -> Array:
         """Return 3 int X_a(data) <X_b X_c>, symmetrised."""
-        return filters.cube(next(Pairs(filters).linear_terms([data], self.products)))
+        pairs = Pairs(filters)
+        return filters.cube(next(pairs.linear_terms(pairs.overlaps([data], self.products))))
 
 
 class _Samples(NamedTuple):
@@ -66,6 +74,8 @@ class _Samples(NamedTuple):
     weights: Array
     """Each sample's weights on the group's skies."""
     large_scales: list[ComplexArray]
+    own: Array
+    """Their overlaps with the group's own products."""
 
 
 def simulate_ensemble(
@@ -78,16 +88,17 @@ def simulate_ensemble(
     """Return the ensemble of the skies `observed(source)`."""
     pairs, count = Pairs(filters), len(sources)
     groups = np.array_split(np.arange(count), max(4, math.ceil(count / _GROUP)))
-    products, power = np.zeros(pairs.shape, np.complex64), np.zeros(filters.lmax + 1)
+    products, contrast = (np.zeros(pairs.shape, np.complex64) for _ in range(2))
+    power, squares = np.zeros(filters.whitening.shape[:2]), np.zeros(pairs.lmax + 1)
+    # With these weights on the groups the mean cancels, and the noise is that of the plain sum.
+    sizes, signs = np.array(list(map(len, groups))), (-1.0) ** np.arange(len(groups))
+    signs -= signs @ sizes / count
+    signs /= np.sqrt(signs**2 @ sizes / count)
     digests: set[str] = set()
     sampled = []
 
     def cells(integrals: Iterable[Array]) -> Array:
         return np.array([pack_symmetric(basis.paired(filters.cube(i))) for i in integrals], "f4")
-
-    def linear_share(samples: _Samples, summed: ComplexArray) -> Array:
-        each_sky = cells(pairs.linear_terms(samples.large_scales, summed))
-        return np.asarray(samples.weights @ each_sky / (count - len(each_sky)))
 
     for number, group in enumerate(groups):
         label = f"group {number + 1} of {len(groups)}"
@@ -95,7 +106,7 @@ def simulate_ensemble(
         digests.update(map(identity, skies))
         if len(digests) <= group[-1]:
             raise InputError("Some simulations are the same sky. Give each its own seed.")
-        power += sum(harmonics.power(sky[:1])[:, 0] for sky in skies) / count
+        power += sum(harmonics.power(sky) for sky in skies) / count
         share = _SAMPLES // min(len(groups), _SAMPLED_GROUPS)
         wanted = min(share, _SAMPLES_A_SKY * len(skies)) if number < _SAMPLED_GROUPS else 0
         weights = runner.backend.once(partial(spread_directions, wanted, len(skies)))
@@ -106,17 +117,39 @@ def simulate_ensemble(
         own, cubic = _integrals(stack, weights, pairs, runner, label)
         del stack
         products += own
+        squares += pairs.power(own) / len(group)
         if wanted:
-            # A sample must not meet a linear term that it helped to make: that part is given back.
-            sampled.append(_Samples(cells(cubic), weights, large_scales))
-            sampled[-1].rows[:] += linear_share(sampled[-1], own)
+            sampled.append(
+                _Samples(cells(cubic), weights, large_scales, pairs.overlaps(large_scales, own))
+            )
+        own *= signs[number]
+        contrast += own
         del own, cubic
-    scatter = np.concatenate([s.rows - linear_share(s, products) for s in sampled])
+    kept = _signal_shares(pairs.power(products) / count, squares, len(groups))
+
+    def linear(overlaps: Array) -> Array:
+        return cells(pairs.linear_terms(overlaps * kept[:, None, None]))
+
+    for s in sampled:  # a sample must not meet a linear term that it helped to make
+        others = pairs.overlaps(s.large_scales, products) - s.own
+        s.rows[:] -= s.weights @ linear(others / (count - len(others)))
+    scatter = np.concatenate([s.rows for s in sampled])
+    trials = [sky for s in sampled for sky in s.large_scales][:_SEED_SAMPLES]
+    seed_scatter = linear(pairs.overlaps(trials, contrast) / count)
     _remove_mean_bispectrum(scatter, np.concatenate([np.sum(s.weights**3, 1) for s in sampled]))
     squared_correlations = sum(np.sum((s.weights @ s.weights.T) ** 6) for s in sampled)
     sigma_error = float(np.sqrt(squared_correlations / 2)) / len(scatter)
-    products /= count
-    return Ensemble(products, scatter, sigma_error, power)
+    products *= (kept / count)[harmonics.degrees(pairs.lmax), None]
+    return Ensemble(products, scatter, sigma_error, power[:, 0], seed_scatter, power)
+
+
+def _signal_shares(total: Array, squares: Array, groups: int) -> Array:
+    """Return the share of the products' power at each L that is not the simulations' own noise.
+
+    Shrinking the linear term by it lowers the variance. It gives no bias, as that term has no mean.
+    """
+    noise = (squares - total) / (groups - 1)
+    return np.clip(1 - noise / np.maximum(total, 1e-300), 0, 1).astype(np.float32)
 
 
 def _observe(

@@ -19,7 +19,6 @@ from bispec_plugins.maps.fitting import checked_shares
 from bispec_plugins.maps.montecarlo.blur import Blur
 from bispec_plugins.maps.montecarlo.calibration import TOLERATED_ERROR, Calibration
 from bispec_plugins.maps.montecarlo.ensemble import ENOUGH_SIMULATIONS
-from bispec_plugins.maps.sky.observation import Observation
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.maps.statistic.quadratic import quadratic_term
@@ -34,6 +33,9 @@ _STEP = 0.3
 """A strength at which the blur is still linear."""
 _MOST_MIXING = 1.5
 """A fit gives 1.4 where waves are resolved. More means that the ripple lies at low l, as few do."""
+
+_DEPTH_SPREAD = 0.03
+"""What the edges between depths may add to the response of a shape unlike the templates."""
 
 
 def calibrate_mask(
@@ -100,7 +102,7 @@ def calibrate_mask(
     if error >= 1:
         return Calibration(seen.fsky, templates, np.zeros_like(templates), 1.0)
     slopes = np.nanmean(samples, axis=0)
-    return _fitted(seen, filters, bispectra, templates, slopes, ratios, error)
+    return _fitted(weighting, filters, bispectra, templates, slopes, ratios, error)
 
 
 def _templates(theory: Theory, splines: SplineModes, shapes: Sequence[Template]) -> list[AnyModes]:
@@ -141,7 +143,7 @@ def _ratios(samples: Array, templates: Array) -> tuple[Array, float]:
 
 
 def _fitted(
-    seen: Observation,
+    weighting: Weighting,
     filters: Filters,
     bispectra: Sequence[AnyModes],
     templates: Array,
@@ -150,6 +152,8 @@ def _fitted(
     error: float,
 ) -> Calibration:
     """Return the calibration that gives each template the response that was measured."""
+    seen = weighting.seen
+    depths = weighting.depth.by_level if weighting.by_depth and weighting.depth else None
     assert seen.kept is not None
 
     def share(b: AnyModes, blur: Blur) -> float:
@@ -163,20 +167,21 @@ def _fitted(
         return np.asarray(np.log(np.array(responses)[[LOCAL, RIPPLED]] / responses[EQUILATERAL]))
 
     kernel = Blur.of(seen.kept, seen.lmax).kernel
-    effects = np.transpose(
-        [
-            contrasts([share(b, Blur(kernel, *small)) for b in bispectra[: RIPPLED + 1]]) / _STEP
-            for small in _STEP * np.eye(2)
-        ]
+    unblurred, *changed = (
+        contrasts(
+            [share(b, Blur(kernel, mixing, restoring, depths)) for b in bispectra[: RIPPLED + 1]]
+        )
+        for mixing, restoring in ((0, 0), (_STEP, 0), (0, _STEP))
     )
-    blur = Blur(kernel, *_strengths(effects, contrasts(ratios), error))
+    effects = np.transpose(changed - unblurred) / _STEP
+    blur = Blur(kernel, *_strengths(effects, contrasts(ratios) - unblurred, error), depths)
     shares = np.array([share(b, blur) for b in bispectra])
     fraction = float(ratios[EQUILATERAL] / shares[EQUILATERAL])
     excess = slopes[0] - fraction * shares[:, None] * slopes[1]
     # On masks from Planck's to one that is all edge, shapes differ by up to 0.7 of e(theta) at the
     # larger of the resolution and a degree. Unequal masks add the weight that a shape gives to E.
     edges = 0.7 * blur.loss(max(math.pi / seen.lmax, math.radians(1)))
-    spread = edges + np.ptp(seen.fractions) / seen.fsky / 4
+    spread = edges + np.ptp(seen.fractions) / seen.fsky / 4 + _DEPTH_SPREAD * (depths is not None)
     cubes = np.array([unpack_symmetric(row, templates.shape[1]) for row in excess])
     return Calibration(fraction, templates, cubes, error, blur, float(spread))
 

@@ -1,5 +1,6 @@
 """All that the simulations give, kept for the next map of the same mask, beam and noise."""
 
+import dataclasses
 import json
 import logging
 from collections.abc import Callable, Mapping
@@ -17,15 +18,18 @@ from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.contracts import Backend
 from bispec_plugins.maps.montecarlo.calibration import Calibration, read_calibration
 from bispec_plugins.maps.montecarlo.ensemble import Ensemble
+from bispec_plugins.maps.montecarlo.spin_skies import SimulatedSkies
 from bispec_plugins.notes import Noted, distinct
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds the error from the seed, weights by depth, and skies for spins."""
 _TOLERANCE = 1e-3
 """Spectra from two machines or two versions of a code agree to this, and no result would notice."""
 STAMPS, FILES = "own simulations", "own simulations' content"
 """The user's simulations, by place and date for set-ups that hold no more, and by content."""
+OWN_NOISE = "noise of the simulations"
 ALL_SCALES = "values of the calibrated shapes on all scales"
 _IMPLIES = {"mask": "variance", "simulations": STAMPS}
 """If one of these differs, so does the other, through no fault of its own."""
@@ -51,14 +55,27 @@ class Conditions:
         facts = {name: value for name, value in self.facts.items() if name != FILES}
         return Conditions(facts, {n: curve for n, curve in self.curves.items() if n != ALL_SCALES})
 
+    def ends_early(self, stored: "Conditions") -> int:
+        """Return the length of the stored curves if they end at lmax and ours go on, or zero."""
+        size = len(stored.curves["noise"])
+        return size if size == stored.facts["lmax"] + 1 < len(self.curves["noise"]) else 0
+
     def differences(self, stored: "Conditions") -> list[str]:
         """Return the names of those conditions that `stored` does not share."""
         own = self if FILES in stored.facts else self.by_stamp()
-        names = [name for name, value in own.facts.items() if stored.facts[name] != value]
+        compared = dict.fromkeys([*own.facts, "weights", "hits or half missions"])
+        names = [name for name in compared if stored.facts.get(name) != own.facts.get(name)]
         if FILES in own.facts:
             names = [STAMPS if name == FILES else name for name in names if name != STAMPS]
-        if not {"lmax", "fields", "calibrated shapes"} & set(names):  # else the curves differ too
-            names += [n for n, curve in own.curves.items() if not _agree(curve, stored.curves[n])]
+        if not {"lmax", "fields", "calibrated shapes", "spin"} & set(
+            names
+        ):  # else the curves differ too
+            size = own.ends_early(stored)
+            for name, curve in own.curves.items():
+                other = stored.curves.get(name, np.zeros(0))
+                if size and curve.ndim > 1:  # there the tables of E went on level past its lmax
+                    curve, other = curve[:size, :1], other[:size, :1]
+                names += [name] * (not _agree(curve, other))
         implied = {_IMPLIES.get(name) for name in names}
         names = [name for name in names if name not in implied]
         return ["mask or missing pixels" if name == "mask" else name for name in names]
@@ -73,13 +90,16 @@ class Setup(Noted):
     conditions: Conditions
     frame: str | None
     """The coordinates of the mask, the variance and the simulations, if any file stated them."""
+    skies: SimulatedSkies | None = None
 
     @property
     def nbytes(self) -> int:
         arrays = [self.ensemble.products, self.ensemble.scatter]
         if self.calibration:
             arrays += [self.calibration.templates, self.calibration.excess]
-        return sum(array.nbytes for array in arrays)
+        return sum(
+            array.nbytes for array in [*arrays, *(vars(self.skies).values() if self.skies else ())]
+        )
 
     def voice(self) -> None:
         """Warn of its doubts, for each measurement that it serves."""
@@ -103,8 +123,11 @@ class Setup(Noted):
                 sigma_error=ensemble.sigma_error,
                 versions=json.dumps(package_versions("ducc0")),
             )
-            for name in ("products", "scatter", "power"):
-                hdf5.put(file, name, getattr(ensemble, name))
+            for name, array in vars(ensemble).items():
+                if isinstance(array, np.ndarray):
+                    hdf5.put(file, name, array)
+            if self.skies:
+                self.skies.write(file)
             for name, curve in self.conditions.curves.items():
                 hdf5.put(file, f"conditions/{name}", curve)
             if self.calibration:
@@ -114,13 +137,14 @@ class Setup(Noted):
 def load_setup(path: PathLike) -> Setup:
     """Read what `Setup.save` wrote."""
     with hdf5.read(path, "set-up", FORMAT_VERSION) as file:
-        products, scatter, power = (file[name][()] for name in ("products", "scatter", "power"))
+        arrays = {f.name: file[f.name][()] for f in dataclasses.fields(Ensemble) if f.name in file}
         curves = {name: curve[()] for name, curve in file["conditions"].items()}
         return Setup(
-            Ensemble(products, scatter, float(file.attrs["sigma_error"]), power),
+            Ensemble(sigma_error=float(file.attrs["sigma_error"]), **arrays),
             read_calibration(file),
             Conditions(json.loads(file.attrs["conditions"]), curves),
             file.attrs["frame"] or None,
+            SimulatedSkies.read(file),
             notes=tuple(json.loads(file.attrs.get("notes", "[]"))),
         )
 
@@ -131,6 +155,12 @@ class SetupKeeper:
     def __init__(self, path: PathLike | None = None) -> None:
         self.path = None if path is None else Path(path).expanduser()
         self._held: Setup | None = None
+
+    def stored(self, backend: Backend) -> Setup | None:
+        """Return the set-up that is kept, whatever its conditions."""
+        if (path := self.path) and self._held is None:
+            self._held = backend.once(lambda: _load_or_check_writable(path))
+        return self._held
 
     def setup(
         self,
@@ -145,11 +175,14 @@ class SetupKeeper:
         `sky` is the name of the sky's file, for that message.
         """
         path = self.path
-        if path and self._held is None:
-            self._held = backend.once(lambda: _load_or_check_writable(path))
-        if self._held:
+        if self.stored(backend) and self._held:
             differences = wanted.differences(self._held.conditions)
             if not differences:
+                if wanted.ends_early(self._held.conditions):
+                    warn(
+                        f"The skies of {path} end at lmax, so under a mask sigma may be 10% too "
+                        "small. Name a new file, which mends that."
+                    )
                 return self._held
             if path:
                 raise InputError(

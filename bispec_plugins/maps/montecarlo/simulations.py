@@ -2,10 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +11,28 @@ import numpy as np
 from bispec_plugins.analysis.modes.bases import Basis
 from bispec_plugins.analysis.theory import Template, Theory, template_values, templates_of
 from bispec_plugins.arrays import Array, ComplexArray
+from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.errors import InputError
-from bispec_plugins.files.atomic import PathLike
 from bispec_plugins.files.identity import by_content, identity
 from bispec_plugins.files.readings import split_options
 from bispec_plugins.files.text import existing_file
 from bispec_plugins.framework.runner import Runner
 from bispec_plugins.maps.montecarlo.ensemble import (
-    ENOUGH_SIMULATIONS,
     MIN_SIMULATIONS,
     simulate_ensemble,
 )
 from bispec_plugins.maps.montecarlo.injection import calibrate_mask
-from bispec_plugins.maps.montecarlo.setups import ALL_SCALES, FILES, STAMPS, Conditions, Setup
-from bispec_plugins.maps.sky.skies import common_frame, load_sky
+from bispec_plugins.maps.montecarlo.setups import (
+    ALL_SCALES,
+    FILES,
+    OWN_NOISE,
+    STAMPS,
+    Conditions,
+    Setup,
+)
+from bispec_plugins.maps.montecarlo.sources import Spooled, WithNoise, parts_of
+from bispec_plugins.maps.montecarlo.spin_skies import simulate_skies
+from bispec_plugins.maps.sky.skies import common_frame
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.maps.statistic.plausibility import check_level, checked_alm
@@ -36,51 +42,8 @@ from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.power import Power
 from bispec_plugins.primordial.shape import Shape
 
-MOST_SIMULATIONS = 100_000
-
-
-def default_simulations(lmax: int) -> int:
-    """Return how many skies keep the linear term's own noise to about 2% of sigma.
-
-    With n skies it adds 1/n to the variance for each leg that has a linear term. At high lmax only
-    the longest waves have one.
-    """
-    return ENOUGH_SIMULATIONS if lmax >= 1000 else 80
-
-
-def simulation_sources(
-    simulations: int | PathLike | Sequence[Any] | None, lmax: int, *, needed: bool
-) -> list[Any]:
-    """Return the numbers of the skies to simulate, or the user's own skies."""
-    if simulations is None:
-        simulations = default_simulations(lmax) if needed else 0
-    if isinstance(simulations, str | os.PathLike):
-        pattern, _ = split_options(simulations)
-        options = os.fspath(simulations).strip().removeprefix(pattern)  # they serve each file
-        simulations = [f"{file}{options}" for file in _matching_files(Path(pattern).expanduser())]
-    if isinstance(simulations, float):
-        raise InputError("simulations must be an integer, or a list of skies.")
-    if isinstance(simulations, int | np.integer) and simulations > MOST_SIMULATIONS:
-        raise InputError(
-            f"The limit is {MOST_SIMULATIONS} simulations, and a few hundred are ample."
-        )
-    sources = list(range(simulations) if isinstance(simulations, int | np.integer) else simulations)
-    if len(sources) < MIN_SIMULATIONS and (sources or needed):
-        raise InputError(
-            f"The linear term and the errors need {MIN_SIMULATIONS} simulations at least, and "
-            f"{ENOUGH_SIMULATIONS} to be good to 4%."
-        )
-    return sources
-
-
-def _matching_files(pattern: Path) -> list[Path]:
-    folder, names = (pattern, "*.fits*") if pattern.is_dir() else (pattern.parent, pattern.name)
-    files = sorted(folder.glob(names))
-    if not files:
-        raise InputError(
-            f"simulations must be an integer or some skies, and {pattern} matches no FITS file."
-        )
-    return files
+_CLEAR_EXCESS = 0.15
+"""Skies whose power exceeds the model's by this share of itself have noise. Chance gives 4%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +60,10 @@ class Simulations:
     shapes: list[Template]
     """Those whose own response under the mask is measured."""
     force: bool
+    with_spin: Weighting | None = None
+    """For a measurement that keeps spins, the weighting of all its fields."""
+    has_own_noise: bool = False
+    """Whether the noise is what the user's skies show."""
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -114,12 +81,23 @@ class Simulations:
             "seed": self.seed,
             "calibrated shapes": templates_of(self.shapes)[1] if self.shapes else [],
         }
+        further = {
+            "weights": self.weighting.by_depth,
+            "hits or half missions": seen.depth is not None and identity(seen.depth),
+            "spin": self.with_spin and str(self.with_spin.seen.fields),
+        }
+        facts |= {name: value for name, value in further.items() if value}
         curves = {
             "beam or pixel window": seen.window,
             "noise": seen.noise,
             "cosmology or spectra": self.weighting.signal[: len(seen.window)],
             "weights of the multipoles": self.filters.inverse,
         }
+        if self.with_spin and "B" in (own := self.with_spin.seen).fields:
+            of_b = self.with_spin.signal[: len(own.noise), 2, 2], own.noise[:, 2], own.window[:, 2]
+            curves["spectrum, noise or range of B"] = np.concatenate([*of_b, own.used[:, 2]])
+        if self.has_own_noise:
+            curves[OWN_NOISE] = (self.with_spin or self.weighting).seen.noise
         if self.shapes:
             values = np.concatenate([_fingerprint(shape, power) for shape in self.shapes])
             curves["values of the calibrated shapes"] = np.append(values, 0)  # it is never empty
@@ -130,7 +108,7 @@ class Simulations:
     def run(self, runner: Runner) -> Setup:
         """Return the linear term and the errors, and under a mask the calibration."""
         seen, calibration = self.weighting.seen, None
-        if seen.fsky < 1:  # first, because it may refuse a shape
+        if self.weighting.needs_calibration:  # first, because it may refuse a shape
             calibration = calibrate_mask(
                 self.weighting,
                 self.theory,
@@ -142,7 +120,9 @@ class Simulations:
                 shapes=self.shapes,
             )
         ensemble = simulate_ensemble(self._alm, self.sources, self.filters, self.basis, runner)
-        if not isinstance(self.sources[0], int):  # the user's skies could share the data's mistake
+        if isinstance(self.sources[0], int):
+            ensemble = dataclasses.replace(ensemble, simulated_power=None)
+        else:  # the user's skies could share the data's mistake
             seeded = range(MIN_SIMULATIONS)
             powers = runner.map("power", lambda n: harmonics.power(self._alm(n)), seeded)
             model, used = np.mean(powers, axis=0)[:, 0], seen.used[:, 0]
@@ -150,35 +130,104 @@ class Simulations:
                 ratio = ensemble.power / np.maximum(model, 1e-300)
                 check_level(ratio, used, seen.fsky, simulated=True)
             ensemble = dataclasses.replace(ensemble, power=model)
-        return Setup(ensemble, calibration, self.conditions, seen.frame)
+        skies = None
+        if own := self.with_spin:
+            skies = simulate_skies(
+                own, partial(simulated_alm, own, seed=self.seed), self.sources, self.seed, runner
+            )
+        return Setup(ensemble, calibration, self.conditions, seen.frame, skies)
 
     def _alm(self, source: Any) -> ComplexArray:
-        weighting, seen = self.weighting, self.weighting.seen
-        if isinstance(source, int):
-            random = np.random.default_rng([self.seed, source])
-            return weighting.alm(weighting.gaussian_sky(random), rough=True)
-        try:
-            own = load_sky(source, seen.fields, seen.units, quiet=True)
+        return simulated_alm(self.weighting, source, self.seed, check=not self.force)
+
+
+def simulated_alm(
+    weighting: Weighting, source: Any, seed: int, *, check: bool = False
+) -> ComplexArray:
+    """Return the weighted a_lm of the sky with this number, or of one of the user's own."""
+    seen = weighting.seen
+    if isinstance(source, int):
+        random = np.random.default_rng([seed, source])
+        return weighting.alm(weighting.gaussian_sky(random), rough=True)
+    parts = parts_of(source)
+    try:
+        sky: Any = 0
+        for own in map(seen.load, parts):
             common_frame(sky=seen.frame, simulation=own.frame)
-            sky, is_map = own.data, not np.iscomplexobj(own.data)
-            if sky.shape != seen.layout or not np.all(
-                np.isfinite(sky[seen.kept_in_maps] if is_map else sky)
+            is_map = not np.iscomplexobj(own.data)
+            if own.data.shape != seen.layout or not np.all(
+                np.isfinite(own.data[seen.kept_in_maps] if is_map else own.data)
             ):
                 raise InputError(
                     "Each simulation must be like the sky: its size, and no more missing pixels."
                 )
-            return (Weighting.alm if self.force else checked_alm)(weighting, sky, rough=True)
-        except InputError as error:
-            name = source if isinstance(source, str | os.PathLike) else "given as an array"
-            raise InputError(f"In the simulation {name}: {error}") from error
+            sky = sky + own.data
+        return weighting.weighted(
+            (checked_alm if check else Weighting.plain_alm)(weighting, sky, rough=True)
+        )
+    except InputError as error:
+        names = [str(part) for part in parts if isinstance(part, str | os.PathLike)]
+        raise InputError(
+            f"In the simulation {' + '.join(names) or 'given as an array'}: {error}"
+        ) from error
+
+
+def noise_of_simulations(weighting: Weighting, sources: list[Any], runner: Runner) -> Array:
+    """Return the N_l by which the user's skies exceed the model, or zero if they hardly do."""
+    seen, count = weighting.seen, min(len(sources), 2 * MIN_SIMULATIONS)
+    own, model = (
+        np.mean(
+            runner.map(label, lambda s: harmonics.power(simulated_alm(weighting, s, 0)), skies),
+            axis=0,
+        )
+        for label, skies in (
+            ("the simulations' noise", sources[:count]),
+            ("the model's power", range(count)),
+        )
+    )
+    scale = seen.window[: seen.lmax + 1] ** 2 / seen.fractions
+    modes = (2 * np.arange(len(own)) + 1.0)[:, None] * seen.used * seen.fractions * count
+    # Bands of at least 2000 modes, from the top down, since the noise rises towards it.
+    bands = (
+        np.cumsum(modes[::-1], axis=0)[::-1] // np.maximum(2000, modes.sum(axis=0) / 30)
+    ).astype(int)
+    noise = np.zeros(seen.noise.shape)
+    for i in np.flatnonzero(seen.used.any(axis=0)):
+        weights = modes[:, i] / np.maximum(own[:, i] * scale[:, i], 1e-30) ** 2
+        ell, excess, total, size = (
+            np.bincount(bands[:, i], weights * values)
+            / np.maximum(np.bincount(bands[:, i], weights), 1e-300)
+            for values in (
+                np.arange(len(own)),
+                (own - model)[:, i] * scale[:, i],
+                own[:, i] * scale[:, i],
+                1,
+            )
+        )
+        is_clear = (excess > _CLEAR_EXCESS * total) & (size > 0)
+        if is_clear[0]:
+            noise[:, i] = np.interp(range(len(noise)), ell[is_clear][::-1], excess[is_clear][::-1])
+            noise[:, i] = np.minimum(
+                noise[:, i],
+                np.interp(
+                    range(len(noise)),
+                    ell[size > 0][::-1],
+                    np.maximum(excess, _CLEAR_EXCESS * total)[size > 0][::-1],
+                ),
+            )
+    return noise
 
 
 def _content(source: Any) -> Any:
+    if isinstance(source, WithNoise | Spooled):  # one at a time, so that they are never all held
+        return identity(list(map(_content, parts_of(source))))
     return by_content(source) if isinstance(source, str | os.PathLike) else np.asarray(source)
 
 
 def _stamp(source: Any) -> Any:
     """Return a file's place, size and date, by which set-ups without its content know it."""
+    if isinstance(source, WithNoise | Spooled):
+        return identity(list(map(_stamp, parts_of(source))))
     if isinstance(source, str | os.PathLike):
         name, options = split_options(source)
         path = existing_file(name, limit_mb=np.inf)
@@ -189,4 +238,4 @@ def _stamp(source: Any) -> Any:
 def _fingerprint(shape: Template, power: Power) -> Array:
     if isinstance(shape, Shape):
         return BoundShape(shape, power).fingerprint
-    return np.array([] if isinstance(shape, str) else shape.inputs["shape"]["fingerprint"])
+    return np.array(shape.inputs["shape"]["fingerprint"] if isinstance(shape, Bispectrum) else [])

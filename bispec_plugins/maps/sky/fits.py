@@ -25,6 +25,7 @@ _STOKES = (
     "u|ustokes|upolari[sz]ation",
 )
 _NOISE = "(cov|var|variance|rms|sigma|std)"
+_DEPTH = "obs|hit|weight|wgt|ivar|inv"
 _NAMES: dict[str, list[Sequence[str]]] = {
     "sky": [_STOKES],
     "mask": [("[ti]?mask[ti]?", "pmask|maskp"), ("(?!.*inp).*mask.*",), _STOKES],
@@ -34,12 +35,14 @@ _NAMES: dict[str, list[Sequence[str]]] = {
         (f".*{_NOISE}.*",),
         _STOKES,
     ],
+    "depth": [(f".*({_DEPTH}).*",), _STOKES],
 }  # fmt: skip
 """For each role, the ways to name its columns, the most explicit first."""
 _NEVER = {
     "sky": f"obs|hit|mask|{_NOISE}",
     "mask": f"obs|hit|{_NOISE}",
     "variance": "obs|hit|mask|weight|wgt|depth|err|ivar|inv",
+    "depth": "mask",
 }
 _POLARIZED = "|".join([*_STOKES[1:], "[eb](mode)?"])
 _UNNAMED = re.compile(r"(col|column|unknown)\d*")
@@ -59,6 +62,8 @@ class SkyFile:
     """The columns that were read."""
     facts: tuple[str, ...] = ()
     reading: str = ""
+    window: Array | None = None
+    """For a map that had other pixels: their window, in place of HEALPix's."""
 
 
 def microkelvin(unit: str, *, power: int = 1) -> float:
@@ -77,7 +82,8 @@ def microkelvin(unit: str, *, power: int = 1) -> float:
 def read_sky(path: str, rows: int, role: str = "sky", column: Any = None) -> SkyFile:
     """Read up to `rows` maps, in RING order with NaN for missing pixels, or rows of a_lm.
 
-    role: "sky", "mask" or "variance", which decides the columns unless `column` names them.
+    role: "sky", "mask", "variance" or "depth", which decides the columns unless `column` names
+    them.
     """
     healpy = require("healpy", extra="maps")
     data: Any

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array, BoolArray, ComplexArray
-from bispec_plugins.errors import InputError, require
+from bispec_plugins.cosmology.fields import Fields
+from bispec_plugins.errors import InputError, require, warn
 from bispec_plugins.files.fits_tables import MAX_MEGABYTES
 from bispec_plugins.files.numpy_files import load_numpy
 from bispec_plugins.files.readings import choice, cure, known_options, split_options, understood
@@ -20,6 +21,7 @@ _OPTIONS = {
     "sky": ("column", "units"),
     "mask": ("column",),
     "variance": ("column", "units", "kind"),
+    "depth": ("column", "units"),
 }
 
 
@@ -31,12 +33,12 @@ def load_sky(source: Any, fields: str, units: str | None, *, quiet: bool = False
     """
     sky, path, options = _load(source, 1 if fields == "T" else 3, "sky")
     is_alm = np.iscomplexobj(sky.data)
-    needed = 1 if fields == "T" else 2 if is_alm else 3
-    if fields == "E" and len(sky.data) >= needed - 1:
+    needed = 1 if fields == "T" else len(Fields(fields).held) if is_alm else 3
+    if "T" not in fields and len(sky.data) >= needed - 1:
         sky = _without_temperature(sky, needed)
     if len(sky.data) < needed:
-        maps = "Q and U maps" if fields == "E" else "I, Q and U maps"
-        wanted = "a_lm for T and E" if is_alm else maps
+        maps = "Q and U maps" if "T" not in fields else "I, Q and U maps"
+        wanted = f"a_lm for {'T, E and B' if 'B' in fields else 'T and E'}" if is_alm else maps
         how = f" {cure(path, 'column=1+2+3')}" if path and not is_alm else ""
         raise InputError(f"fields={fields!r} needs {wanted}, and the sky has {len(sky.data)}.{how}")
     if is_alm and not np.all(np.isfinite(sky.data)):
@@ -69,7 +71,7 @@ def load_masks(
     """
     if mask_e is not None and fields == "T":
         raise InputError("A mask of E has no effect on T alone. Leave it out, or add the field E.")
-    if mask_e is not None and mask is not None and fields == "E":
+    if mask_e is not None and mask is not None and "T" not in fields:
         raise InputError("E alone takes one mask. Give either mask or mask_e.")
     files = {}
     if mask is not None:
@@ -102,7 +104,7 @@ def load_mask(source: Any, nside: int | None, *, polarized: bool = False) -> Sky
     each = [kept[0], kept[1:][further].all(axis=0)] if further.any() else [kept[0]]
     if "column" in options:
         each = [np.all(each, axis=0)]
-    kept = np.array([_regraded(row, nside) >= 0.9 for row in each])
+    kept = np.array([regraded(row, nside) >= 0.9 for row in each])
     shares = " for T, and ".join(f"{row.mean():.1%} of the sky kept" for row in kept)
     fact = shares + " for E" * (len(kept) > 1)
     return _logged(dataclasses.replace(mask, data=kept), path, "a mask", fact)
@@ -133,6 +135,31 @@ def load_variance(source: Any, sky: SkyFile | None, units: str | None) -> SkyFil
     noise = dataclasses.replace(noise, data=np.array(rows))
     what = "an rms, which is squared," if is_rms else "a variance"
     return _logged(noise, path, "the noise of each pixel", f"{what} in {found[0]}")
+
+
+def load_depth(source: Any, sky: SkyFile, units: str | None, *, is_absolute: bool) -> SkyFile:
+    """Return 1 over an inverse variance, in muK^2, or over hit counts. A zero becomes NaN."""
+    depth, path, options = _load(source, len(sky.data), "depth")
+    if (
+        np.iscomplexobj(depth.data)
+        or depth.data.shape[1] != sky.data.shape[1]
+        or np.any(depth.data < 0)
+    ):
+        raise InputError(
+            "Hits and inverse variances must have the map's nside, and not be negative."
+        )
+    rows, fact = depth.data[np.minimum(range(len(sky.data)), len(depth.data) - 1)], "hit counts"
+    rows = 1 / np.where(rows > 0, rows, np.nan)
+    if is_absolute:
+        stated = depth.units[0] and re.sub(r"^1\s*/|(\^|\*\*)?\W*2\W*$", "", depth.units[0])
+        usual = None if stated else units if path else sky.units[0]
+        unit = _settled_unit(path, stated, options.get("units", usual), 2)
+        rows, fact = rows * microkelvin(unit, power=2), f"an inverse variance, for a map in {unit}"
+        if len(depth.data) < len(rows[:2]):
+            rows[1:] *= 2
+            fact += ", with twice the variance in Q and U"
+            warn("The inverse variance has one row, so Q and U are given twice the variance of I.")
+    return _logged(dataclasses.replace(depth, data=rows), path, "the depth of each pixel", fact)
 
 
 def is_npy(source: Any) -> bool:
@@ -189,6 +216,9 @@ def _load(source: Any, rows: int, role: str) -> tuple[SkyFile, str | None, dict[
         options = known_options(options, _OPTIONS[role], path)
         rows = 99 if role == "mask" and "column" in options else rows
         sky = read_sky(path, rows, role, options.get("column"))
+    elif isinstance(source, SkyFile):  # a CAR map, which is resampled already
+        sky = dataclasses.replace(source, data=source.data[:rows].copy())
+        path = sky.reading or None
     else:
         array = np.ma.atleast_2d(np.ma.asarray(source))
         if array.ndim != 2 or array.dtype.kind not in "biufc" or len(array) > 3:
@@ -240,7 +270,7 @@ def _is_rms(noise: SkyFile, path: str, kind: Any) -> bool:
     return bool(kind == "rms")
 
 
-def _regraded(values: Array, nside: int | None) -> Array:
+def regraded(values: Array, nside: int | None) -> Array:
     if nside is None or len(values) == 12 * nside**2:
         return values
     return np.asarray(require("healpy", extra="maps").ud_grade(values.astype(np.float32), nside))

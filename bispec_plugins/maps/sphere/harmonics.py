@@ -59,7 +59,9 @@ def gaussian(covariance: Array, random: np.random.Generator) -> ComplexArray:
     white[:, : lmax + 1] = real[:, : lmax + 1]
     roots = np.zeros_like(covariance)  # Cholesky's, written out so that a spectrum may be zero
     roots[:, 0, 0] = np.sqrt(covariance[:, 0, 0])
-    if count == 2:
+    if count == 3:  # B is independent
+        roots[:, 2, 2] = np.sqrt(covariance[:, 2, 2])
+    if count > 1:
         roots[:, 1, 0] = covariance[:, 1, 0] / np.maximum(roots[:, 0, 0], 1e-300)
         roots[:, 1, 1] = np.sqrt(np.maximum(covariance[:, 1, 1] - roots[:, 1, 0] ** 2, 0))
     return multiplied(roots, white)
@@ -84,27 +86,26 @@ def to_map(alm: ComplexArray, nside: int, threads: int = 1) -> Array:
     return np.concatenate(maps) if len(maps) > 1 else np.asarray(maps[0])
 
 
+def pixel_sums(maps: Array, lmax: int, threads: int = 1) -> ComplexArray:
+    """Return the adjoint of `to_map`, times the area of a pixel."""
+    options = {"lmax": lmax, "nthreads": threads, **healpix_rings(math.isqrt(maps.shape[1] // 12))}
+    parts = [(maps[:1], 0), (maps[1:], 2)][: 1 + (len(maps) > 1)]
+    sums = [ducc().sht.adjoint_synthesis(map=part, spin=spin, **options) for part, spin in parts]
+    return np.asarray(np.concatenate(sums) * (4 * np.pi / maps.shape[1]))
+
+
 def to_alm(maps: Array, lmax: int, threads: int = 1, *, rough: bool = False) -> ComplexArray:
-    """Return T of a RING map I, or T and E of I, Q and U.
+    """Return T of a RING map I, or T, E and B of I, Q and U.
 
     HEALPix has no exact quadrature, so the sum over pixels is iterated. Well below the pixel scale
     it is good to 1e-3 as it is, and `rough` leaves it so: that is enough for a simulation.
     """
     nside = math.isqrt(maps.shape[1] // 12)
-    options = {"lmax": lmax, "nthreads": threads, **healpix_rings(nside)}
-
-    def quadrature(values: Array) -> ComplexArray:
-        parts = [(values[:1], 0), (values[1:], 2)][: 1 + (len(values) > 1)]
-        sums = [
-            ducc().sht.adjoint_synthesis(map=part, spin=spin, **options) for part, spin in parts
-        ]
-        return np.asarray(np.concatenate(sums) * (4 * np.pi / maps.shape[1]))
-
-    alm = quadrature(maps)
+    alm = pixel_sums(maps, lmax, threads)
     for _ in range(3 if lmax > 1.25 * nside else 0 if rough else 1):
         residual = to_map(alm, nside, threads)
-        alm += quadrature(np.subtract(maps, residual, out=residual))
-    return alm[:2]
+        alm += pixel_sums(np.subtract(maps, residual, out=residual), lmax, threads)
+    return alm
 
 
 def dipole_remover(kept: BoolArray) -> Callable[[Array], None]:

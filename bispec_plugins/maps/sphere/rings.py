@@ -80,6 +80,36 @@ class Rings:
                 alm[field, used] += part[0] * mode[degrees(lmax)[used], field]
         return alm
 
+    def spin_maps(self, functions: Any, alm: ComplexArray, spin: int) -> Any:
+        """Return Z_p = sum functions[l, f, p] a^f_lm sY_lm. It is real for spin 0."""
+        lmax = lmax_of(alm)
+        geometry = self._geometry(lmax, np.ones(lmax + 1))[0] | {"spin": spin}
+        maps = np.empty(
+            (functions.shape[2], self.widths.sum()), np.complex64 if spin else np.float32
+        )
+        for mode, out in zip(np.moveaxis(functions, 2, 0), maps):
+            parts = [mode.real, mode.imag][: 1 + bool(spin)]
+            filtered = np.array(
+                [np.sum(part.T[:, degrees(lmax)] * alm, axis=0) for part in parts], "c8"
+            )
+            # For a spin, ducc gives the real and the imaginary part of minus that sum.
+            rows = out.view(np.float32).reshape(-1, len(parts)).T
+            ducc().sht.synthesis(alm=-filtered if spin else filtered, map=rows, **geometry)
+        return maps
+
+    def spin_sum(self, functions: Any, maps: Any, spin: int) -> ComplexArray:
+        """Return the derivative of sum_p int Re(maps[p] Z_p) by the a_lm of `spin_maps`."""
+        lmax, areas = len(functions) - 1, self.areas
+        geometry = self._geometry(lmax, np.ones(lmax + 1))[0] | {"spin": spin}
+        alm = np.zeros((functions.shape[1], len(degrees(lmax))), complex)
+        for mode, values in zip(np.moveaxis(functions, 2, 0), maps):
+            rows = np.array([-values.real, values.imag] if spin else [values]) * areas
+            for part, own in zip(
+                (mode.real, mode.imag), ducc().sht.adjoint_synthesis(map=rows, **geometry)
+            ):
+                alm += part.T[:, degrees(lmax)] * own
+        return alm
+
     def _geometry(self, lmax: int, window: Array) -> tuple[dict[str, Any], slice]:
         """Return ducc's arguments for a transform that ends where `window` does, and its a_lm."""
         top = int(np.flatnonzero(window)[-1])

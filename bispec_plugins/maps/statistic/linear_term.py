@@ -49,10 +49,8 @@ class Pairs:
         """Return the `fourier_terms` of the sum of X_b X_c over skies, from `Stack.maps`."""
         return fourier_terms(_summed_products(maps, self.modes), self.lmax)
 
-    def linear_terms(
-        self, skies: Sequence[ComplexArray], products: ComplexArray
-    ) -> Iterator[Array]:
-        """Yield 3 int X_a(sky) P_bc for each sky, symmetrised, where P has the a_lm `products`."""
+    def overlaps(self, skies: Sequence[ComplexArray], products: ComplexArray) -> Array:
+        """Return sum_M (C^-1 a)*_LM P_LM, with the shape (skies, L, fields, pairs)."""
         filters, top = self.filters, self.lmax
         weighted = np.array(
             [harmonics.multiplied(filters.inverse, harmonics.truncated(sky, top)) for sky in skies],
@@ -65,9 +63,18 @@ class Pairs:
             rows = np.flatnonzero(degrees == ell)
             own = weighted[..., rows].reshape(-1, len(rows))
             by_degree[:, ell] = (own @ products[rows]).real.reshape(by_degree[:, ell].shape)
-        count, (b, c) = len(filters.norms), self.modes
-        functions = filters.functions[: top + 1].reshape(-1, count)
-        for sums in by_degree:
+        return by_degree
+
+    def power(self, products: ComplexArray) -> Array:
+        """Return the squares of the products' a_lm, summed over M and the pairs, for each L."""
+        values = products.view(np.float32)
+        return np.bincount(harmonics.degrees(self.lmax), np.einsum("np,np->n", values, values))
+
+    def linear_terms(self, overlaps: Array) -> Iterator[Array]:
+        """Yield 3 int X_a(sky) P_bc for each sky, symmetrised, from their `overlaps`."""
+        count, (b, c) = len(self.filters.norms), self.modes
+        functions = self.filters.functions[: self.lmax + 1].reshape(-1, count)
+        for sums in overlaps:
             cube = np.zeros((count, count, count))
             cube[:, b, c] = cube[:, c, b] = functions.T @ sums.reshape(len(functions), -1)
             yield 3 * pack_symmetric(symmetrise(cube))

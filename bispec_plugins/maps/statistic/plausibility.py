@@ -7,6 +7,7 @@ import numpy as np
 from bispec_plugins.arrays import Array, BoolArray, ComplexArray
 from bispec_plugins.cosmology.fields import LETTERS
 from bispec_plugins.errors import InputError, warn
+from bispec_plugins.maps.sky.observation import Observation
 from bispec_plugins.maps.sky.skies import check_real
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.weighting import Weighting
@@ -19,7 +20,7 @@ _TAPERED_POWER = 0.18
 def checked_alm(
     weighting: Weighting, sky: Any, threads: int = 1, *, rough: bool = False
 ) -> ComplexArray:
-    """Return `weighting.alm` of one of the user's skies, unless it is far from the model."""
+    """Return `weighting.plain_alm` of one of the user's skies, unless it is far from the model."""
     seen = weighting.seen
     if seen.nside:
         first = min(seen.fields.columns.values())  # an unused I is zero
@@ -27,7 +28,7 @@ def checked_alm(
         check_taper(sky[first], seen.kept_in_maps[first])
     else:
         check_real(sky)
-    alm, expected = weighting.alm(sky, threads, rough=rough), weighting.expected_power
+    alm, expected = weighting.plain_alm(sky, threads, rough=rough), weighting.expected_power
     check_power(alm, expected, seen.fractions, seen.used)
     if len(alm) == 2:
         check_sign_of_e(
@@ -48,10 +49,13 @@ def check_spectrum(weighting: Weighting, data: ComplexArray, simulated: Array | 
     lmin, top = map(int, np.flatnonzero(used)[[0, -1]] + [0, 1])
     expected = np.maximum(weighting.expected_power[:top, 0], 1e-300)
     observed = harmonics.power(data[:1])[:top, 0]
-    if simulated is not None and seen.fsky < 1:  # the mask and its inpainting change the power
+    if (
+        simulated is not None and weighting.needs_calibration
+    ):  # the mask and its inpainting change the power
         observed = observed * expected / np.maximum(simulated[:top], 1e-300)
     if (
         seen.nside
+        and not seen.car
         and (window := harmonics.pixel_window(seen.nside, top - 1)[:, 0] ** 2)[-1] <= 0.97
     ):
         assumed = seen.has_pixel_window
@@ -156,6 +160,47 @@ def check_level(ratio: Array, used: BoolArray, fsky: float, *, simulated: bool =
             f"factor of about {level**1.5:.2f}. Check the beam, the noise, the calibration and the "
             "cosmology."
         )
+
+
+def check_simulations(data: Array, simulated: Array, seen: Observation) -> None:
+    """Warn if the user's simulations lack power that the sky has, such as its noise, in any field.
+
+    Both are C_l with the shape (l, fields). The upper half of the multipoles shows the noise best.
+    """
+    for field, i in seen.fields.columns.items():
+        ells = np.flatnonzero(seen.used[:, i])
+        for band in (ells, ells[len(ells) // 2 :]) if len(ells) > 3 else ():
+            modes = 2 * band + 1
+            level = modes @ (simulated[band, i] / np.maximum(data[band, i], 1e-300)) / modes.sum()
+            chance = 4 * np.sqrt(2 / modes.sum()) / seen.fractions[i] + 4 / modes.mean()
+            if abs(np.log(max(level, 1e-300))) > 0.1 + chance:
+                warn(
+                    f"The simulations' {2 * field} power is {level:.2f} times the sky's at l = "
+                    f"{band[0]} to {band[-1]}, so the linear term and sigma are off. If they lack "
+                    "the noise, add it with noise_simulations."
+                )
+                break
+
+
+def check_b(alm: ComplexArray, weighting: Weighting, simulated: ComplexArray | None) -> None:
+    """Warn if the sky has far more or less B than the errors assume."""
+    seen, observed = weighting.seen, harmonics.power(alm[2:])[:, 0]
+    expected = weighting.expected_power[:, 2]
+    if simulated is not None:
+        expected = harmonics.power(simulated[:, 2]).mean(axis=1)
+    ells = np.flatnonzero(seen.used[:, 2])
+    for band in filter(len, (ells[ells <= 20], ells[ells > 20])):
+        modes = 2 * band + 1
+        level = modes @ (observed[band] / expected[band]) / modes.sum()
+        if (
+            abs(np.log(max(level, 1e-300)))
+            > 0.25 + 5 * np.sqrt(2 / modes.sum()) / seen.fractions[2]
+        ):
+            warn(
+                f"The sky's BB power is {level:.3g} times the model's at l = {band[0]} to "
+                f"{band[-1]}, so sigma is off for tensor shapes. Check the noise of B, r and "
+                "lensing_b, and add any foregrounds to the noise."
+            )
 
 
 def check_pixel_window(

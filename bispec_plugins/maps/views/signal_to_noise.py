@@ -100,7 +100,7 @@ def signal_to_noise(
     templates, names = ([], []) if model is None else templates_of(model)
     _check(names, fnl, smoothing)
     fields = measured.fields.mixes[0] if fields is None else fields
-    legs = measured.fields.indices(fields)
+    legs = measured.fields.without_b.indices(fields)
     ells, width = _centres(measured, smoothing)
     kinds = sorted(set(legs))
     windows = Windows.of(measured.basis, measured.whitening, ells, width, kinds)
@@ -183,7 +183,7 @@ def _variance(measured: "Measurement", windows: Windows, rows: list[IntArray]) -
 def plot_signal_to_noise(result: SignalToNoise, *, ax: Any = None) -> Figure:
     """Return slices at three l1, above the model's, and beside them two lines through both.
 
-    The axes in `ax` take the lines first, and then the slices.
+    The axes in `ax` take the slices first, and then the lines.
     """
     from matplotlib.ticker import MaxNLocator
 
@@ -198,8 +198,8 @@ def plot_signal_to_noise(result: SignalToNoise, *, ax: Any = None) -> Figure:
     places = [present[round(part * (len(present) - 1))] for part in _SLICES]
     canvas = Canvas(14, 1.0 + 2.9 * len(cubes), ax)
     left, right = canvas.grid(1, 2, width_ratios=(2.5, 1))
-    squeezed, equal = (canvas.panel(p, optional=p.num1 > 0) for p in right.subgridspec(2, 1))
-    slices = [canvas.panel(place, optional=True) for place in left.subgridspec(len(cubes), 3)]
+    slices = [canvas.panel(p, optional=p.num1 > 0) for p in left.subgridspec(len(cubes), 3)]
+    squeezed, equal = (canvas.panel(place, optional=True) for place in right.subgridspec(2, 1))
     for row, (name, cube, reach) in zip(np.reshape(slices, (-1, 3)), cubes):
         for axes, place in zip(row, places):
             image = _draw_slice(axes, result.ells, cube[place], reach)
