@@ -8,7 +8,7 @@ import bispec_plugins as bp
 from bispec_plugins.maps.sphere import harmonics
 
 
-def with_exact_power(covariance, random, gaussian=harmonics.gaussian):
+def with_exact_power(covariance, random, lowest=None, gaussian=harmonics.gaussian):
     """Return a_lm whose power at each l is the model's, which takes out most cosmic variance."""
     lmax, count = len(covariance) - 1, covariance.shape[1]
     white = gaussian(np.tile(np.eye(count), (lmax + 1, 1, 1)), random)

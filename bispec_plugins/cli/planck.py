@@ -67,8 +67,8 @@ def _prepare(
         raise OutputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
     check_writable(output, overwrite=overwrite)
     if missing:
-        size = f"{len(missing)} files of {sum(file.size for file in missing) / 1e9:.1f} GB are missing."
-        print(size, file=sys.stderr)
+        size = sum(file.size for file in missing) / 1e9
+        print(f"{len(missing)} files of {size:.1f} GB are missing.", file=sys.stderr)
         if not (yes or (sys.stdin.isatty() and typer.confirm("Download them?", err=True))):
             raise InputError(f"Nothing was downloaded. Add --yes, or put the files into {folder}.")
         analysis.fetch_files(missing, folder, mirror)

@@ -38,6 +38,9 @@ _NEGLIGIBLE = 1e-8
 _HOLDS = "a template for these data, which were compressed for adiabatic scalars alone"
 
 
+UNCERTAIN = "In a sum, the parts' errors do not cancel. If it rests on a table, add rows to that."
+
+
 class View(ABC):
     """One way in which some data see shapes: as coefficients of their own modes."""
 

@@ -14,7 +14,7 @@ import scipy
 
 from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.constraints.contracts import Doubt, Moments
-from bispec_plugins.constraints.linear import DOUBTFUL, LinearData, View
+from bispec_plugins.constraints.linear import DOUBTFUL, UNCERTAIN, LinearData, View
 from bispec_plugins.constraints.sensitivity import planck_triangles
 from bispec_plugins.engine.costly_shapes import seconds_per_call, stand_in
 from bispec_plugins.framework import registry
@@ -134,7 +134,7 @@ class ModeBasis(View):
     def doubt(self, name: str, samples: Array, error: float = 0.0) -> Doubt | None:
         causes = {
             f"is not held by the basis {self.name}": (self.shift(samples), _advice(self._p)),
-            "is too uncertain itself": (error, "If it rests on a coarse table, add rows to that."),
+            "is too uncertain itself": (error, UNCERTAIN),
             "rests on a table that ends where the data have weight": (
                 self.size(samples[2 * _PROBES :]) / (self.size(samples) or np.inf),
                 "Add rows to the table.",

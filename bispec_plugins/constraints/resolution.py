@@ -11,7 +11,7 @@ import numpy as np
 from bispec_plugins.arrays import Array
 from bispec_plugins.constraints.contracts import Doubt, Moments
 from bispec_plugins.constraints.lensing_shape import lensing_shape
-from bispec_plugins.constraints.linear import DOUBTFUL, HOPELESS, View
+from bispec_plugins.constraints.linear import DOUBTFUL, HOPELESS, UNCERTAIN, View
 from bispec_plugins.constraints.sensitivity import planck_share
 from bispec_plugins.primordial.bound import BoundShape
 from bispec_plugins.primordial.power import Power
@@ -43,7 +43,7 @@ _CAUSES = {
         _USE_MAPS,
     ),
     "bins": ("oscillates or peaks between the bins", _USE_MODES),
-    "coarse": ("is too uncertain itself", "If it rests on a coarse table, add rows to that."),
+    "coarse": ("is too uncertain itself", UNCERTAIN),
     "table": (
         "rests on a table that ends where the bins still have weight",
         "Add rows to the table, down to k1 / k3 = 0.001.",

@@ -17,8 +17,10 @@ from bispec_plugins.arrays import Array, ComplexArray
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.spectra import BModes
 from bispec_plugins.errors import AccuracyWarning, InputError, warn
+from bispec_plugins.files.identity import identity
 from bispec_plugins.framework.contracts import TaskRunner
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.framework.runner import reused
 from bispec_plugins.maps.sky.fits import MAX_NSIDE
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.quadratic import QuadraticTerm, quadratic_term
@@ -123,7 +125,8 @@ def _term_with_spins(
 ) -> ComplexArray:
     """A third of the gradient of the statistic gives each of the three legs its share of b."""
     weights = whitening(covariance, np.zeros(covariance.shape[:2]), 2)
-    terms, _ = compressed(b, weights, runner, _LOSS)
+    key = identity("simulated", b, weights)
+    terms = reused(runner.backend, key, lambda: compressed(b, weights, runner, _LOSS).terms)
     return terms.gradient(harmonics.multiplied(weights.transpose(0, 2, 1) @ weights, alm)) / 3
 
 

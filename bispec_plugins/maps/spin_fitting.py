@@ -6,6 +6,7 @@ few gradients give thousands of samples, and the same on masked and on full skie
 response.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -35,8 +36,13 @@ if TYPE_CHECKING:
 
 _LOSS, _LOSS_WITH_SKIES = 4e-5, 0.01
 """The share of the information that is given up for speed. The first moves f_NL by 0.006 sigma."""
-_PROBE_GRADIENTS, _LOW_LMAX = 24, 60
-"""A statistic that ends below this l has few modes and is quick, so it takes every probe."""
+_PROBE_GRADIENTS = 32
+_MIXTURES, _LOW_LMAX = 1500, 20
+"""A statistic that ends below this l is quick, but has so few modes that its samples scatter
+widely.
+So it is sampled on many sums of the skies, each of which is another such sky."""
+_LEAST_GAIN_ERROR = 0.02
+"""What the modes leave that the skies do not balance."""
 _SPINS_TO_TRY = (2, 4, 6, 8, 12, 16)
 
 
@@ -44,17 +50,15 @@ class _Filter(NamedTuple):
     """What one shape's statistic needs that does not depend on the data."""
 
     terms: SpinTerms
-    b: AngularModes
-    """The bispectrum that the terms hold."""
     mean_gradient: ComplexArray
     samples: Array
-    """Shape (skies, skies)."""
+    """Shape (gradients, skies). Their mean square is three times the variance."""
     on_probes: Array
     """The samples on masked and on full skies, shape (2, gradients, skies)."""
 
     @property
     def nbytes(self) -> int:
-        return int(2 * self.b.cubes.values.nbytes + self.mean_gradient.nbytes)
+        return int(self.mean_gradient.nbytes + self.samples.nbytes + self.on_probes.nbytes)
 
 
 def fit_with_spins(
@@ -72,11 +76,25 @@ def fit_with_spins(
         raise InputError("Beside a shape with spins, lensing is subtracted, and cannot be fitted.")
     key = identity(skies.spin, skies.whitening, skies.simulated)
     with theory.methods.running() as runner:
-        filters = [
-            reused(theory.backend, identity(key, b), partial(_filter, b, skies, runner))
+        loss = _LOSS_WITH_SKIES if skies.simulated else _LOSS
+        held = [
+            reused(
+                theory.backend,
+                identity(key, b),
+                partial(compressed, b, skies.whitening, runner, loss, skies.spin),
+            )
             for b in exact
         ]
-        rows = [*exact, *(own.b for own in filters), theory.modes(LENSING)]
+        is_quick = all(own.terms.lmax < _LOW_LMAX for own in held)  # all must be sampled alike
+        filters = [
+            reused(
+                theory.backend,
+                identity(key, own.terms, is_quick),
+                partial(_filter, own.terms, skies, is_quick, runner),
+            )
+            for own in held
+        ]
+        rows = [*exact, *(own.b for own in held), theory.modes(LENSING)]
         fisher = reused(
             theory.backend,
             identity(key, exact, skies.spectra),
@@ -96,18 +114,20 @@ def fit_with_spins(
             warn(text, AccuracyWarning)
     data = _weighted(skies.data, skies)
     statistic = [
-        _dot(f.terms.gradient(data) / 3 - linear_term * f.mean_gradient, data) for f in filters
+        _dot(f.terms.gradient(low) / 3 - linear_term * f.mean_gradient, low)
+        for f in filters
+        for low in [harmonics.truncated(data, f.terms.lmax)]
     ]
     gains, errors = np.transpose([_gain(f.on_probes) for f in filters])
     response = np.sqrt(np.outer(gains, gains)) * fisher[own, :count]
     covariance, sigma_seed, sigma_error = fisher[own, own], None, None
     if skies.simulated:
-        total, samples = len(skies.simulated.observed), np.array([f.samples for f in filters])
-        each = np.einsum("iuw,juw->uij", samples, samples) / (3 * (total - 2))
-        covariance = each.mean(axis=0) * (1 + 3 / total)
+        total = len(skies.simulated.observed)
+        covariance = _covariance(filters)
         sigma_seed = np.sqrt(np.diag(covariance) * 3 / (total + 3)) / np.diag(response)
-        sigma_error = float(
-            np.max(np.diag(each.std(axis=0)) / np.diag(covariance)) / np.sqrt(2 * total)
+        sigma_error = max(
+            float(_relative_error(f.samples**2, f.samples**2 - np.mean(f.samples**2))) / 2
+            for f in filters
         )
         if filters[0].on_probes.size:
             response = _calibrated(response, fisher[own, own], gains, filters)
@@ -127,31 +147,44 @@ def fit_with_spins(
     )
 
 
-def _filter(b: AnyModes, skies: SpinSkies, runner: TaskRunner) -> _Filter:
+def _filter(terms: SpinTerms, skies: SpinSkies, is_quick: bool, runner: TaskRunner) -> _Filter:
     simulated = skies.simulated
-    terms, held = compressed(
-        b, skies.whitening, runner, _LOSS_WITH_SKIES if simulated else _LOSS, skies.spin
-    )
     if not simulated:
-        return _Filter(terms, held, 0 * skies.data, np.zeros((0, 0)), np.zeros((2, 0, 0)))
+        return _Filter(terms, np.zeros(1, complex), np.zeros((0, 0)), np.zeros((2, 0, 0)))
 
-    def sampled(label: str, alm: ComplexArray, count: int) -> tuple[ComplexArray, Array]:
-        def gradient(i: int) -> Array:
-            return terms.gradient(_weighted(alm[i], skies)).view(float)
+    def gradients(label: str, alm: ComplexArray) -> ComplexArray:
+        parts = runner.map(
+            label,
+            lambda some: np.array(list(map(terms.gradient, some))).view(float),
+            np.array_split(alm, min(len(alm), 32)),
+        )
+        return np.concatenate(parts).view(complex)
 
-        gradients = np.array(runner.map(label, gradient, range(count))).view(complex)
-        products = np.transpose([_dot(gradients, _weighted(sky, skies)) for sky in alm])
-        others = ~np.eye(count, len(alm), dtype=bool)  # a sky must not meet its own gradient
-        return gradients.mean(axis=0), others * (products - products.mean(axis=0, where=others))
+    def sampled(label: str, stored: ComplexArray, count: int) -> tuple[ComplexArray, Array]:
+        alm = np.array(
+            [harmonics.truncated(_weighted(sky, skies), terms.lmax) for sky in stored], "c8"
+        )
+        own = gradients(label, alm if is_quick else alm[:count])
+        mean, total = own.mean(axis=0), len(alm)
+        if is_quick:
+            weights = np.random.default_rng(0).standard_normal((_MIXTURES, total)) / np.sqrt(total)
+            own = gradients(label, np.tensordot(weights, alm, 1)) - mean
+        products = np.transpose([_dot(own, sky) for sky in alm])
+        if is_quick:
+            return mean, products
+        others = ~np.eye(len(own), total, dtype=bool)  # a sky must not meet its own gradient
+        # The factor makes up for those that are left out, and adds the noise of the mean.
+        factor = np.sqrt((total + 3) / (total - 2))
+        return mean, factor * others * (products - products.mean(axis=0, where=others))
 
     mean, samples = sampled("linear term and errors", simulated.observed, len(simulated.observed))
-    count = len(simulated.probes[: None if terms.lmax < _LOW_LMAX else _PROBE_GRADIENTS])
-    on_probes = [
-        sampled("calibration", own, count)[1]
-        for own in (simulated.masked, simulated.probes)
-        if count
-    ]
-    return _Filter(terms, held, mean, samples, np.array(on_probes))
+    probes = (simulated.masked, simulated.probes) if len(simulated.probes) else ()
+    return _Filter(
+        terms,
+        mean,
+        samples,
+        np.array([sampled("calibration", own, _PROBE_GRADIENTS)[1] for own in probes]),
+    )
 
 
 def _weighted(alm: ComplexArray, skies: SpinSkies) -> ComplexArray:
@@ -172,10 +205,21 @@ def _gain(on_probes: Array) -> tuple[float, float]:
     gain = np.sum(masked * full) / np.sum(full**2)
     if not gain > 0:
         raise ResolutionError("Under this mask, the measurement shows no response to a shape.")
-    misses = (masked - gain * full) * full / np.sum(masked * full)
-    return float(gain), float(
-        np.sqrt(np.sum(misses.sum(axis=0) ** 2) + np.sum(misses.sum(axis=1) ** 2))
-    )
+    misses = (masked - gain * full) * full
+    if len(misses) == _MIXTURES:  # over the balanced skies themselves, the misses cancel
+        misses = misses - misses.mean(axis=0)
+    return float(gain), math.hypot(_relative_error(masked * full, misses), _LEAST_GAIN_ERROR)
+
+
+def _relative_error(samples: Array, misses: Array) -> float:
+    """Return that of the sum of samples, of which each row and each column shares a sky."""
+    variance = sum(np.sum(misses.sum(axis=axis) ** 2) for axis in (0, 1))
+    return float(np.sqrt(variance) / samples.sum())
+
+
+def _covariance(filters: list[_Filter]) -> Array:
+    rows = np.array([f.samples.ravel() for f in filters])
+    return np.asarray(rows @ rows.T / (3 * rows.shape[1]))
 
 
 def _calibrated(response: Array, fisher: Array, gains: Array, filters: list[_Filter]) -> Array:

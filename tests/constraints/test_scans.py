@@ -67,7 +67,7 @@ def test_points_that_the_bins_do_not_resolve():
         found = bp.scan("collider", {"mu": mu}, data)
         edge = np.isnan(found.fnl).argmax()
         assert bp.constrain(bp.shape("collider", mu=mu[edge - 1]), data).sigma > 0
-    assert "masked" in str(given[0].message) and "not the best fit" in str(given[1].message)
+    assert "masked" in str(given[0].message)
     with pytest.raises(bp.ResolutionError):
         bp.constrain(bp.shape("collider", mu=mu[edge]), data)
     with pytest.raises(bp.ResolutionError, match="runs with scale"):

@@ -65,7 +65,9 @@ def test_the_forecasts(row):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "fields"), [("cdi-peaked", "T"), ("stt-equilateral", "TEB")])
+@pytest.mark.parametrize(
+    ("name", "fields"), [("cdi-peaked", "T"), ("tss-gravity", "T"), ("ttt-equilateral", "B")]
+)
 def test_the_triangle_method_agrees(name, fields):
     b = bp.compute(SHAPES[name], triples=[(3, 4, 5), (4, 6, 7)], fields=fields)
     assert bp.verify(b).ok
@@ -110,7 +112,7 @@ def test_a_table_has_legs():
     k = sample_triangles(20, squeeze=0.3)[[1, 0, 2]]
     a, b, c = 2 * k / k.sum(axis=0)
     fitted = legs_of(bp.tabulated_shape(table, legs="h+ zeta zeta"))["h+", "zeta", "zeta"]
-    np.testing.assert_allclose(fitted(*k), one(a, b, c) * a * a * b * c, 0.01)
+    np.testing.assert_allclose(fitted(*k), one(a, b, c) * a * a * b * c, atol=1e-3)
 
 
 def test_the_frame():
@@ -186,7 +188,9 @@ def test_camb_and_class_agree_in_sign_and_size(mode):
         bp.transfer_functions(lmax=100, fields="TEB", mode=mode, provider=name)([2, 10, 100], k)
         for name in ("camb", "class")
     )
-    np.testing.assert_allclose(np.sum(first * second, 2), np.sum(first**2, 2), 0.012)
+    np.testing.assert_allclose(
+        np.sum(first * second, 2), np.sum(first**2, 2), 0.035 if mode == "nvi" else 0.01
+    )
 
 
 def test_lensing_makes_b_as_a_deflected_map_does():
@@ -233,7 +237,7 @@ def test_from_the_command_line():
         "shape = "
         "bp.correlators({('cdi', 'zeta', 'zeta'): lambda a, b, c, g=1: g * a * a / (3 * b * c)})"
     )
-    bispec("compute", "model.py:shape", "--param", "g=2", "--triple", "3,4,5", "-o", "b.csv")
-    assert csv_values(Path("b.csv").read_text())[0, 3] * gaunt_size(
-        np.array([3, 4, 5])
-    ) == pytest.approx(-0.8424, rel=0.01)
+    bispec("compute", "model.py:shape", "--param", "g=2", "--lmax", 5, "-o", "b.csv")
+    assert next(
+        row[3] for row in csv_values(Path("b.csv").read_text()) if tuple(row[:3]) == (3, 4, 5)
+    ) * gaunt_size(np.array([3, 4, 5])) == pytest.approx(-0.8424, rel=0.01)

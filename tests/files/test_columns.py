@@ -58,7 +58,7 @@ def test_ee_never_serves_as_tt():
     for source, message in (
         (INPUTS / "noise/only_ee.txt(TT=2)", "names column 2 EE"),
         (written("polarization noise, N_l in uK^2", ELL, 0 * ELL), "EE=2"),
-        (written("N_l in uK^2\nl BB", ELL, 0 * ELL, name="b.txt"), "which is TT or EE"),
+        (written("N_l in uK^2\nl PP", ELL, 0 * ELL, name="b.txt"), "which is TT or EE"),
         (INPUTS / "noise/plain.txt(kind=Dl)", "says Cl, but kind is Dl"),
         (INPUTS / "noise/plain.txt(colum=2)", "Unknown option"),
         ([INPUTS / "noise/plain.txt"] * 2, "Give it once"),
@@ -112,7 +112,7 @@ def test_the_order_of_named_columns_does_not_matter(order, style):
     columns = [ELL, *(n + 0 * ELL for n in range(1, 5))]
     header = "N_l in uK^2\n" + " ".join(names[i] for i in order)
     noise = bp.read_spectra(written(header, *(columns[i] for i in order)), noise=True)
-    assert {field: values[7] for field, values in noise.items()} == {"TT": 1, "EE": 2}
+    assert {field: values[7] for field, values in noise.items()} == {"TT": 1, "EE": 2, "BB": 3}
 
 
 def test_simons_observatory_has_a_file_a_field(caplog):

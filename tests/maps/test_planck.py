@@ -34,8 +34,8 @@ def write_look_alikes(folder, pairs):
         hp.write_map(
             folder / file.name,
             list(rows),
-            nest,
-            "f4",
+            nest=nest,
+            dtype=np.float32,
             coord="G" if nest else None,
             column_names=names,
             column_units=unit,

@@ -1,16 +1,19 @@
 """Shapes with tensor legs, or a limit that turns with the angle, on the sky."""
 
+from unittest import mock
+
 import healpy as hp
 import numpy as np
 import pytest
 from helpers import DATA, read_csv
 from legs import SHAPES
+from paired_skies import with_exact_power
 from releases import write_release
 
 import bispec_plugins as bp
 from bispec_plugins.maps.sphere import harmonics
 
-NOISY = bp.Experiment(noise_t=0, noise_e=30)
+NOISY = bp.Experiment(noise_t=1e-3, noise_e=30)
 
 
 @pytest.mark.slow
@@ -51,7 +54,8 @@ def test_gain_and_scatter_under_a_mask(waves):
     amplitude = bp.forecast(waves, 12, "TEB", NOISY).sigma[0] / 2
 
     def estimate(fnl, seed):
-        sky = bp.simulate(waves, fnl, 12, "TEB", seed, experiment=NOISY)
+        with mock.patch.object(harmonics, "gaussian", with_exact_power):
+            sky = bp.simulate(waves, fnl, 12, "TEB", seed, experiment=NOISY)
         m = bp.measure(sky, 12, "TEB", NOISY, mask, force=True)
         return m.estimate(waves, subtract_lensing=False)
 

@@ -112,7 +112,7 @@ def test_functions_of_scalars_work(function):
     ],
 )
 def test_bad_shapes_are_refused_before_any_long_work(function, message, monkeypatch):
-    monkeypatch.delattr("bispec_plugins.engine.computation._solve")
+    monkeypatch.delattr("bispec_plugins.engine.computation.transfer_for")
     with pytest.raises(bp.InputError, match=message):
         bp.compute(function)
 

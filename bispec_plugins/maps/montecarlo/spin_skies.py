@@ -106,16 +106,24 @@ def simulate_skies(
     seed: int,
     runner: Runner,
 ) -> SimulatedSkies:
-    """Return the skies `observed(source)`, and the probes."""
+    """Return the skies, and the probes. `observed` weights one of the user's own."""
+    count = round(_PROBES * len(sources))
+    designs = [_balanced(size, seed) for size in (len(sources), count)]
     seen, degrees = weighting.seen, harmonics.degrees(weighting.seen.lmax)
     roots = np.linalg.pinv(weighting.whitening, rcond=1e-12)
 
     def probe(index: int) -> ComplexArray:
         random = np.random.default_rng([seed, index, 3])
-        full = harmonics.gaussian(roots @ roots.transpose(0, 2, 1), random)
+        full = harmonics.gaussian(roots @ roots.transpose(0, 2, 1), random, designs[1][index])
         return np.array(
             [full, weighting.alm((full * seen.window[degrees].T).astype("c8"), rough=True)]
         )
+
+    def sky(source: Any) -> ComplexArray:
+        if not isinstance(source, int):
+            return observed(source)
+        random = np.random.default_rng([seed, source, 4])
+        return weighting.alm(weighting.gaussian_sky(random, designs[0][source]), rough=True)
 
     def stacked(label: str, make: Callable[[Any], ComplexArray], tasks: Sequence[Any]) -> Any:
         rows = runner.map(
@@ -123,8 +131,17 @@ def simulate_skies(
         )
         return np.array(rows).view(np.complex64)
 
-    skies = stacked("skies for spins", observed, sources)
+    skies = stacked("skies for spins", sky, sources)
     if not weighting.needs_calibration:
         return SimulatedSkies(skies, skies[:0], skies[:0])
-    pairs = stacked("calibration of spins", probe, range(round(_PROBES * len(sources))))
+    pairs = stacked("calibration of spins", probe, range(count))
     return SimulatedSkies(skies, pairs[:, 0], pairs[:, 1])
+
+
+def _balanced(count: int, seed: int) -> Array:
+    """Return normal deviates (skies, modes) whose covariance over the skies is exactly 1.
+
+    A tensor's information lies in a few modes of B, on which plain skies would leave errors of 10%.
+    """
+    deviates = np.random.default_rng([seed, 5]).standard_normal((count, count - 1))
+    return np.asarray(np.linalg.qr(deviates)[0] * np.sqrt(count))

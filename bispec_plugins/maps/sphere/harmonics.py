@@ -51,10 +51,22 @@ def power(alm: ComplexArray) -> Array:
     ).T
 
 
-def gaussian(covariance: Array, random: np.random.Generator) -> ComplexArray:
-    """Return Gaussian a_lm with spectra `covariance`, shape (lmax + 1, fields, fields)."""
+def gaussian(
+    covariance: Array, random: np.random.Generator, lowest: Array | None = None
+) -> ComplexArray:
+    """Return Gaussian a_lm with spectra `covariance`, shape (lmax + 1, fields, fields).
+
+    `lowest` takes the place of the last field's first normal deviates, 2l + 1 for each l from 2.
+    """
     lmax, count = len(covariance) - 1, covariance.shape[1]
     real, imaginary = np.moveaxis(random.standard_normal((count, len(degrees(lmax)), 2)), 2, 0)
+    if lowest is not None:
+        for ell in range(2, min(lmax + 1, math.isqrt(len(lowest) + 4))):
+            own, places = (
+                lowest[ell**2 - 4 : (ell + 1) ** 2 - 4],
+                np.flatnonzero(degrees(lmax) == ell),
+            )
+            real[-1, places], imaginary[-1, places[1:]] = own[: ell + 1], own[ell + 1 :]
     white = (real + 1j * imaginary) / np.sqrt(2)
     white[:, : lmax + 1] = real[:, : lmax + 1]
     roots = np.zeros_like(covariance)  # Cholesky's, written out so that a spectrum may be zero

@@ -8,7 +8,7 @@ gets the few functions g_p that hold it, by a singular value decomposition.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from bispec_plugins.numerics.cubes import transform_cube
 from bispec_plugins.numerics.spins import TERMS, Spins
 
 _PIXELS = 512
+
+_LEAST_LMAX = 12
+"""A mask takes most from the lowest multipoles, so that the next ones count for more."""
 
 _LEAST_TOUCHED = 1e-5
 _LEG_WEIGHT = 0.5
@@ -115,6 +118,10 @@ class SpinTerms:
     terms: Sequence[tuple[Spins, Any]]
 
     @property
+    def nbytes(self) -> int:
+        return sum(own.nbytes for own in self.functions.values())
+
+    @property
     def lmax(self) -> int:
         return len(next(iter(self.functions.values()))) - 1
 
@@ -156,15 +163,27 @@ def _replace_by_derivatives(maps: Mapping[int, Any], terms: Sequence[tuple[Spins
             maps[abs(spin)][:] += values
 
 
+class Compressed(NamedTuple):
+    terms: SpinTerms
+    b: AngularModes
+    """The bispectrum that the terms hold."""
+
+    @property
+    def nbytes(self) -> int:
+        return int(2 * self.b.cubes.values.nbytes)
+
+
 def compressed(
     b: AnyModes, whitening: Array, runner: TaskRunner, loss: float, most_spin: int | None = None
-) -> tuple[SpinTerms, AngularModes]:
-    """Return the terms of a bispectrum, which lose about `loss` of its information, and their b."""
+) -> Compressed:
+    """Return the terms of a bispectrum, which lose about `loss` of its information."""
     (cubes, spins), lmax, count = spin_form(b, most_spin), len(whitening) - 1, whitening.shape[1]
     information = fisher_by_lmax([AngularModes(cubes, lmax, count)], whitening, runner)[:, 0, 0]
     if not information[-1] > 0:
         raise InputError("A shape's bispectrum is zero over these multipoles.")
-    top = min(lmax, max(4, int(np.argmax(information >= (1 - loss / 2) * information[-1]))))
+    top = min(
+        lmax, max(_LEAST_LMAX, int(np.argmax(information >= (1 - loss / 2) * information[-1])))
+    )
     compression = Compression(cubes, spins, whitening[: top + 1])
     whole, taper = AngularModes(cubes, top, count), 1.0 * (np.arange(lmax + 1) <= top)
     for allowed in loss * information[-1] * 10.0 ** np.arange(0, -8, -1):
@@ -175,4 +194,4 @@ def compressed(
             )
             if fisher[-1] @ [1, -1] @ [1, -1] < loss / 2 * information[-1]:
                 break
-    return terms, AngularModes(own, lmax, count, taper)
+    return Compressed(terms, AngularModes(own, lmax, count, taper))

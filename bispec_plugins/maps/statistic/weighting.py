@@ -92,24 +92,28 @@ class Weighting:
                 )
         return np.asarray(alm[:count] / seen.window[harmonics.degrees(seen.lmax)].T)
 
-    def gaussian_sky(self, random: np.random.Generator) -> Any:
+    def gaussian_sky(self, random: np.random.Generator, lowest: Array | None = None) -> Any:
         """Return a sky with the model's spectra, observed as the data were, as `alm` takes it."""
         seen, count = self.seen, len(self.seen.fields.held)
         signal = self.signal[: len(seen.window), :count, :count]
         covariance = signal * seen.window[:, None] * seen.window[..., None]
         noise = seen.noise[..., None] * np.eye(count)
         if seen.depth is None:
-            return self._observed(covariance + noise, random, seen.variance)
-        maps = harmonics.gaussian(covariance, random).astype(np.complex64)
+            return self._observed(covariance + noise, random, seen.variance, lowest)
+        maps = harmonics.gaussian(covariance, random, lowest).astype(np.complex64)
         return harmonics.to_map(maps, nside_of(seen.depth.shape[1])) + np.sqrt(
             seen.depth
         ) * self._observed(noise, random, None)
 
     def _observed(
-        self, covariance: Array, random: np.random.Generator, variances: Array | None
+        self,
+        covariance: Array,
+        random: np.random.Generator,
+        variances: Array | None,
+        lowest: Array | None = None,
     ) -> Any:
         seen, count = self.seen, covariance.shape[1]
-        alm = harmonics.gaussian(covariance, random)
+        alm = harmonics.gaussian(covariance, random, lowest)
         if seen.kept is None:
             return alm
         if count == 2:  # a mask mixes the noise of B into E
