@@ -2,16 +2,14 @@
 
     BISPEC_MASK=planck_common_mask.fits python benchmarks/spins.py [SECTION ...]
 
-BISPEC_SHAPES may name the shapes.
+BISPEC_SHAPES may name the shapes, and BISPEC_SKIES gives the number of skies.
 """
 
 import os
-from unittest import mock
 
 import healpy as hp
 import numpy as np
 from common import python, report, run_sections
-from paired_skies import with_exact_power
 
 import bispec_plugins as bp
 from bispec_plugins.analysis.theory import Methods, Theory, modes_of
@@ -23,11 +21,11 @@ from bispec_plugins.maps.statistic.spin_terms import compressed
 from bispec_plugins.maps.statistic.weighting import Weighting
 
 MASK, INSTRUMENT = os.environ["BISPEC_MASK"], bp.Experiment(30, 1.6, 2.2)
-NSIDE, LMAX, SKIES = 32, 48, 200
+NSIDE, LMAX, SKIES = 32, 48, int(os.environ.get("BISPEC_SKIES", 200))
 
 
 def gain():
-    """Opposite amplitudes on one Gaussian sky give the gain. Its power is exact, to spare skies."""
+    """Opposite amplitudes on one Gaussian sky give the gain."""
     mask = hp.ud_grade(hp.read_map(MASK), NSIDE)
     options = {"experiment": INSTRUMENT, "progress": False}
     for name in os.environ.get("BISPEC_SHAPES", "tensor-equilateral tensor-scalar-local").split():
@@ -35,12 +33,9 @@ def gain():
         amplitude = bp.forecast(b, LMAX, "TEB", **options).sigma[0] / 2
 
         def estimate(fnl, seed, b=b):
-            with mock.patch.object(
-                harmonics, "gaussian", with_exact_power if fnl else harmonics.gaussian
-            ):
-                sky = bp.simulate(
-                    b, fnl, b.lmax if fnl else 3 * NSIDE - 1, "TEB", seed, nside=NSIDE, **options
-                )
+            sky = bp.simulate(
+                b, fnl, b.lmax if fnl else 3 * NSIDE - 1, "TEB", seed, nside=NSIDE, **options
+            )
             m = bp.measure(sky, LMAX, "TEB", mask=mask, force=True, **options)
             return m.estimate(b, subtract_lensing=False, progress=False)
 
@@ -148,7 +143,9 @@ def cost():
 
 def smica():
     """BISPEC_SMICA names the temperature map, smoothed to 60 arcmin at nside 128."""
-    m = bp.measure(os.environ["BISPEC_SMICA"], 150, experiment=bp.Experiment(60), mask=MASK, spin=2)
+    m = bp.measure(
+        os.environ["BISPEC_SMICA"], 150, experiment=bp.Experiment(60), mask=MASK, units="uK", spin=2
+    )
     print(m.estimate("tensor-equilateral"))
 
 
