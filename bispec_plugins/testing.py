@@ -42,15 +42,15 @@ def check_shape(shape: Any, **parameters: Any) -> None:
     bound.check()
     _require(bound.size > 0, "S is zero everywhere")
     _require(0 <= model.error <= 1, "error must be from 0 to 1")
-    _require(np.array_equal(bound(*k), bound(*k)), "S differs between two calls")
-    bound(k[0], k[1], k[0] + k[1] * (1 - 1e-9))
+    _require(np.array_equal(bound.mixed(k), bound.mixed(k)), "S differs between two calls")
+    bound.mixed(np.array([k[0], k[1], k[0] + k[1] * (1 - 1e-9)]))
     bound.sampled(1.0, 512)
     plump = sample_triangles(64, squeeze=0.2)
-    noise = np.median(abs(bound(*plump * (1 + 1e-9)) - bound(*plump))) / (2 * bound.size)
+    noise = np.median(abs(bound.mixed(plump * (1 + 1e-9)) - bound.mixed(plump))) / (2 * bound.size)
     _require(noise < model.error + 1e-3, f"S has a noise of {noise:.2g}, above its stated error")
     for name, ends in model.ranges.items():
         for end in filter(np.isfinite, ends):
-            BoundShape(model.with_parameters(**{name: end}), power)(*plump)
+            BoundShape(model.with_parameters(**{name: end}), power).mixed(plump)
 
 
 def check_provider(

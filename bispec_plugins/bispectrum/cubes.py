@@ -106,7 +106,7 @@ class MomentCubes(OnNodes):
 
     @property
     def n_fields(self) -> int:
-        return self.values.shape[1] // len(self.ells)
+        return len(self.values[0]) // len(self.ells)
 
     def all_mixes(self, triples: IntArray) -> Array:
         """Return b at allowed triples (n, 3), with shape (n, fields, fields, fields)."""

@@ -115,7 +115,7 @@ class SpinGrid(MultipoleGrid):
         return np.asarray(np.maximum(abs(self.b.all_mixes(triples)), floor))
 
     def scale(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
-        return self.scales(triples)[:, *fields]
+        return np.asarray(self.scales(triples).T[fields[::-1]])
 
     def _units(self, triples: IntArray) -> Array:
         x, y, z = np.exp(

@@ -27,7 +27,7 @@ class SpinCubes(OnNodes):
 
     @property
     def n_fields(self) -> int:
-        return self.values.shape[1] // len(self.ells)
+        return len(self.values[0]) // len(self.ells)
 
     def coefficients(self, is_odd: int) -> Array:
         """Return those of Re F or Im F, as [(a, b, c), (term, field, field, field)]."""
@@ -78,4 +78,4 @@ class SpinCubes(OnNodes):
 
     def __call__(self, triples: IntArray, fields: tuple[int, ...]) -> Array:
         parts = np.array_split(triples, 1 + len(triples) // 100_000)
-        return np.concatenate([self.all_mixes(part)[:, *fields] for part in parts])
+        return np.concatenate([self.all_mixes(part).T[fields[::-1]] for part in parts])

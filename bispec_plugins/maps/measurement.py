@@ -215,8 +215,9 @@ class Measurement(Result):
                 arrays["scatter"] = self.scatter
             if self.seed_scatter is not None:
                 arrays["seed_scatter"] = self.seed_scatter
-            for part in filter(None, (self.calibration, self.skies)):
-                part.write(file)
+            for part in (self.calibration, self.skies):
+                if part:
+                    part.write(file)
             for name, array in arrays.items():
                 hdf5.put(file, name, array)
 

@@ -216,7 +216,7 @@ def measure(
             cubic = filters.cubic(data, runner)
             linear = simulated.ensemble.linear_term(data, filters) if simulated else 0 * cubic
         if workers.is_root:
-            _voice_doubts(weighting, data, simulated, force)
+            _voice_doubts(weighting, data, simulated, force, has_own_noise)
             if with_b is not None and not force:
                 check_b(
                     with_b,
@@ -254,12 +254,18 @@ def measure(
 
 
 def _voice_doubts(
-    weighting: Weighting, data: ComplexArray, simulated: Setup | None, force: bool
+    weighting: Weighting,
+    data: ComplexArray,
+    simulated: Setup | None,
+    force: bool,
+    has_own_noise: bool,
 ) -> None:
     if simulated:
         simulated.voice()
     if not force:
-        check_spectrum(weighting, data, simulated.ensemble.power if simulated else None)
+        check_spectrum(
+            weighting, data, simulated.ensemble.power if simulated else None, has_own_noise
+        )
     if not force and simulated and (power := simulated.ensemble.simulated_power) is not None:
         check_simulations(harmonics.power(data), power, weighting.seen)
     if weighting.depth and not weighting.by_depth:

@@ -89,7 +89,7 @@ def test_forecast():
         ("compute dbi --lmax 1", "from 2 to 6000"),
         ("compute dbi --lmax 100000", "from 2 to 6000"),
         ("compute dbi --rtol 0", "rtol"),
-        ("compute dbi --fields B", "fields"),
+        ("compute dbi --fields Q", "fields"),
         ("compute dbi --provider cmab", "Did you mean 'camb'"),
         ("compute dbi --integrator adaptive --integrator-option dept=3", "Did you mean 'depth'"),
         ("compute dbi --integrator adaptive --integrator-option depth=x", "an integer"),

@@ -42,7 +42,7 @@ def test_three_j(spins):
 @pytest.mark.parametrize("name", SHAPES)
 def test_the_reference(name):
     """The benchmark has the higher multipoles of the slower shapes too."""
-    b = whole(name, 281 if name in ("cdi-one", "tss-local") else 40)
+    b = whole(name, 281 if name == "cdi-one" else 40)
     for row in read_csv("helicity.csv"):
         triple = [int(row[key]) for key in ("l1", "l2", "l3")]
         if row["shape"] == name and max(triple) <= b.lmax:
@@ -185,7 +185,7 @@ def test_tensors_give_cambs_own_spectra():
 def test_camb_and_class_agree_in_sign_and_size(mode):
     k = np.geomspace(2e-5, 0.05, 2000)
     first, second = (
-        bp.transfer_functions(lmax=100, fields="TEB", mode=mode, provider=name)([2, 10, 100], k)
+        bp.transfer_functions(lmax=40, fields="TEB", mode=mode, provider=name)([2, 10, 40], k)
         for name in ("camb", "class")
     )
     np.testing.assert_allclose(

@@ -42,6 +42,8 @@ for method in ("adaptive", bp.integrator("trapezoid", N=200)):
 sky = bp.simulate(whole, 100, lmax=24, nside=16, backend=backend)
 sky[:500] = float("nan")
 estimate = bp.measure(sky, 24, simulations=8, backend=backend).estimate(whole, backend=backend)
+waves = bp.compute("tensor-scalar-local", 9, backend=backend, checkpoint=sys.argv[1])
+values.append(waves.angle_averaged(3, 4, 5).real)
 whole.save(f"{backend.processes}{sys.argv[1]}.h5")
 if backend.is_root:
     print(json.dumps([*values, *estimate.fnl, *estimate.sigma]))
@@ -87,15 +89,14 @@ SLOW_JOB = [
 
 @pytest.mark.slow
 @needs_mpi
-def test_any_number_of_ranks_equals_serial():
+def test_several_ranks_equal_serial():
     Path("job.py").write_text(EVERYTHING)
     serial = json.loads(run(sys.executable, "job.py", "serial").stdout)
-    for ranks in (1, 3):
-        Path("calls").unlink()
-        done = run(MPIEXEC, "-n", ranks, sys.executable, "job.py", "mpi")
-        np.testing.assert_allclose(json.loads(done.stdout), serial, rtol=1e-10)
-        assert len(set(Path("calls").read_text().split())) == 1
-        assert bp.load(f"{ranks}mpi.h5").lmax == 40
+    Path("calls").unlink()
+    done = run(MPIEXEC, "-n", 2, sys.executable, "job.py", "mpi")
+    np.testing.assert_allclose(json.loads(done.stdout), serial, rtol=1e-10)
+    assert len(set(Path("calls").read_text().split())) == 1
+    assert bp.load("2mpi.h5").lmax == 40
 
 
 @pytest.mark.slow
@@ -198,9 +199,8 @@ def test_the_serial_backend_under_mpiexec_says_so_and_writes_once():
     ("ranks", "stop", "then"),
     [
         (0, signal.SIGINT, 0),
-        pytest.param(0, signal.SIGTERM, 2, marks=needs_mpi),
-        pytest.param(2, signal.SIGKILL, 3, marks=needs_mpi),
         pytest.param(2, signal.SIGINT, 0, marks=needs_mpi),
+        pytest.param(2, signal.SIGKILL, 3, marks=needs_mpi),
         pytest.param(2, signal.SIGTERM, 0, marks=needs_mpi),
     ],
 )

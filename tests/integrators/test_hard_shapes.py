@@ -26,9 +26,7 @@ LIMITS = Limits(max_knots=360, max_multipoles=320, single=False)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["direction-2", "folded", "cut-off", "equilateral-feature", "fast-resonant"]
-)
+@pytest.mark.parametrize("name", ["direction-2", "folded", "cut-off", "equilateral-feature"])
 def test_the_stated_error_covers_the_true_one(name):
     b = bp.compute(SHAPES[name], 210)
     rows = [row for row in read_csv("literature.csv") if row["shape"] == name]

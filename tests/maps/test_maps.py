@@ -11,6 +11,7 @@ from helpers import DATA, EXACT, bispec, computed, read_csv, real_file
 from paired_skies import assert_unit_gain, simulated_pair, with_exact_power
 
 import bispec_plugins as bp
+from bispec_plugins.maps.montecarlo import ensemble
 from bispec_plugins.maps.sky.noise import NoiseMaps
 from bispec_plugins.maps.sky.observation import Observation
 from bispec_plugins.maps.sky.skies import load_sky
@@ -184,7 +185,9 @@ def test_masks_and_variances_with_a_column_for_each_field():
     assert seen("TE", None).variance[:, 0].tolist() == [1e6, 2e6, 3e6]
 
 
-def test_both_bases_give_one_masked_estimate():
+def test_both_bases_give_one_masked_estimate(monkeypatch):
+    """Each basis judges for itself how far to shrink the linear term, so that is turned off."""
+    monkeypatch.setattr(ensemble, "_signal_shares", lambda total, *_: np.ones(len(total), "f4"))
     sky, shapes = bp.simulate(lmax=12, seed=1), [computed("local"), computed("dbi")]
     spline, legendre = (
         bp.measure(sky, 12, mask=MASK, simulations=8, basis=basis).estimate(shapes)

@@ -95,6 +95,7 @@ def test_every_way_to_the_cubic_term_is_the_plain_sum(lmax, fields, basis, monke
 @pytest.mark.parametrize(("lmax", "fields", "cut"), [(12, "TE", 12), (48, "T", 10)])
 def test_the_linear_term_is_the_plain_mean_up_to_its_cut(lmax, fields, cut, monkeypatch):
     modes, filters, (data, *skies) = white_skies(10, lmax, fields)
+    monkeypatch.setattr(ensemble, "_signal_shares", lambda total, *_: np.ones(len(total), "f4"))
     if cut < lmax:
         monkeypatch.setattr(linear_term, "_MOST_BYTES", 4 * cut**2 * 60)
     cut = linear_term.Pairs(filters).lmax
@@ -103,6 +104,16 @@ def test_the_linear_term_is_the_plain_mean_up_to_its_cut(lmax, fields, cut, monk
     large_scales = data * (harmonics.degrees(lmax) <= cut)
     expected = 3 * np.mean([plain_trilinear(filters, large_scales, s, s) for s in skies], axis=0)
     assert_same_cells(result.linear_term(data, filters), expected, filters)
+
+
+def test_a_linear_term_that_is_all_noise_is_shrunk():
+    """Isotropic skies have none, so all that the plain mean holds comes from the seed."""
+    modes, filters, (data, *skies) = white_skies(33, 24, "T")
+    result = ensemble.simulate_ensemble(lambda sky: sky, skies, filters, modes, Runner(Alone()))
+    plain = 3 * np.mean([plain_trilinear(filters, data, s, s) for s in skies], axis=0)
+    unit = np.einsum("a,b,c->abc", *[filters.norms] * 3)
+    shrunk = result.linear_term(data, filters)
+    assert np.linalg.norm(shrunk / unit) < 0.3 * np.linalg.norm(plain / unit)
 
 
 @pytest.mark.slow
@@ -346,7 +357,7 @@ def test_several_maps_from_the_command_line():
     assert "names a folder" in bispec(*job, "-o", "m.h5", status=2).stderr
     bispec(*job, "-o", "out")
     Path("out/b.h5").unlink()
-    assert "a.h5" not in bispec(*job, "-o", "out", "--resume").stderr
+    assert "Kept out/a.h5" in bispec(*job, "-o", "out", "--resume").stderr
     assert "other options" in bispec(*job, "--seed", 1, "-o", "out", "--resume", status=2).stderr
     expected = bp.measure(skies[1], LMAX, simulations=8).linear
     np.testing.assert_allclose(bp.load_measurement("out/b.h5").linear, expected, rtol=1e-4)

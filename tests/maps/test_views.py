@@ -155,7 +155,7 @@ def test_stored_measurements_show_themselves(path):
     assert smoothed.fnl == pytest.approx(by_lmax.fnl[-1, 0], abs=0.01 * by_lmax.sigma[-1, 0])
     assert 0.3 < np.nanmean(smoothed.measured**2) < 3
     figure = m.plot("local")
-    lines = {line.get_label(): line.get_ydata() for line in figure.axes[-1].lines}
+    lines = {line.get_label(): line.get_ydata() for line in figure.axes[7].lines}
     np.testing.assert_allclose(lines["measured"], np.einsum("iii->i", smoothed.measured))
     np.testing.assert_allclose(lines["model"], np.einsum("iii->i", smoothed.model))
     np.testing.assert_array_equal(by_lmax.plot().axes[0].lines[0].get_ydata(), by_lmax.fnl[:, 0])

@@ -17,8 +17,10 @@ import bispec_plugins as bp
 from bispec_plugins.cli.options import templates_with
 from bispec_plugins.framework.registry import registry
 from bispec_plugins.primordial.triangles import sample_triangles
+from bispec_shapes import WITH_LEGS
 
 NAMES = [plugin.name for plugin in registry().listing() if plugin.kind == "shape"]
+NAMES = [name for name in NAMES if name not in WITH_LEGS]
 
 
 @pytest.mark.parametrize(

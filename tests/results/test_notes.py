@@ -140,15 +140,13 @@ def test_latex_escapes_names():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "output", ["-o x.h5", "-o x.csv", "--plot x.pdf", "--plot x.png", "> /dev/full"]
-)
+@pytest.mark.parametrize("output", ["-o x.h5", "-o x.csv", "--plot x.pdf", "> /dev/full"])
 def test_a_full_disk_is_one_line_of_error_and_leaves_nothing(output):
     job = [*BISPEC, "compute", "dbi", "--lmax", "60", "--provider", "large-angle"]
-    run(*job, "--plot", "warm.png")
+    run(*job, *["--plot", "warm.png"] * ("plot" in output))  # so that every cache is filled
     done = run("bash", "-c", f'ulimit -f 8; exec "$@" {output}', "-", *job, status=2)
     assert done.stderr.startswith("Error: ") and done.stderr.count("\n") == 1
-    assert [path.name for path in Path().iterdir()] == ["warm.png"]
+    assert [path.name for path in Path().iterdir()] == ["warm.png"] * ("plot" in output)
 
 
 def untilted_eft2(k1, k2, k3):

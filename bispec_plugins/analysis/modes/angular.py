@@ -48,7 +48,7 @@ class AngularModes:
     @property
     def nodes(self) -> IntArray:
         """Multipoles whose spacing shows how fast b varies, apart from that turning."""
-        return self.cubes.ells
+        return np.asarray(self.cubes.ells)
 
     @property
     def odd(self) -> "AngularModes | None":

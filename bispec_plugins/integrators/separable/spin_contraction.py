@@ -75,7 +75,7 @@ def contract_products(
                     (last @ twice.view(np.float32)).view(np.complex64) if is_mixed else last @ twice
                 )
                 out[:stop, :, : stop - start] += sums.reshape(stop, out.shape[1], -1)
-        return (out * (of_leg**3 * of_core * of_measure)).astype(np.complex64).view(np.float32)
+        return np.asarray(out * (of_leg**3 * of_core * of_measure), np.complex64).view(np.float32)
 
     starts = range(0, size, _BLOCK)
     for start, values in zip(starts, runner.map("bispectrum", slab, starts, key=key)):

@@ -162,14 +162,14 @@ def _on_same_pixels(mask: Any, sky: Any) -> Array:
 def _filled(values: Any, known: BoolArray) -> Array:
     values, weights = np.where(known, values, 0).astype(float), np.asarray(known, float)
     if weights.all():
-        return values
+        return np.asarray(values)
     filled, open_share = values.copy(), 1 - weights
     for width in _FILL_WIDTHS:
         total, weight = (scipy.ndimage.gaussian_filter(own, width) for own in (values, weights))
         share = open_share * np.minimum(weight / 0.1, 1)
         filled += share * total / np.maximum(weight, 1e-9)
         open_share -= share
-    return filled
+    return np.asarray(filled)
 
 
 def _mean_window(step: Array, values: Any, known: BoolArray, lmax: int) -> Array:

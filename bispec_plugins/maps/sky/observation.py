@@ -187,9 +187,8 @@ class Observation:
         if self.variance is None:
             return np.zeros(self.noise.shape[1])
         white = self.variance.mean(axis=1, dtype=float) * 4 * np.pi / self.variance.shape[1]
-        return (
-            np.array([white[0], *[white[1:].sum() / 2] * 2])[: self.noise.shape[1]] / self.fractions
-        )
+        by_field = np.array([white[0], *[white[1:].sum() / 2] * 2])
+        return np.asarray(by_field[: self.noise.shape[1]] / self.fractions)
 
     @cached_property
     def mean_noise(self) -> Array:

@@ -68,7 +68,8 @@ class Pairs:
     def power(self, products: ComplexArray) -> Array:
         """Return the squares of the products' a_lm, summed over M and the pairs, for each L."""
         values = products.view(np.float32)
-        return np.bincount(harmonics.degrees(self.lmax), np.einsum("np,np->n", values, values))
+        squares = np.einsum("np,np->n", values, values)
+        return np.asarray(np.bincount(harmonics.degrees(self.lmax), squares), float)
 
     def linear_terms(self, overlaps: Array) -> Iterator[Array]:
         """Yield 3 int X_a(sky) P_bc for each sky, symmetrised, from their `overlaps`."""

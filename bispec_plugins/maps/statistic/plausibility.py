@@ -37,10 +37,13 @@ def checked_alm(
     return alm
 
 
-def check_spectrum(weighting: Weighting, data: ComplexArray, simulated: Array | None) -> None:
+def check_spectrum(
+    weighting: Weighting, data: ComplexArray, simulated: Array | None, has_own_noise: bool = False
+) -> None:
     """Warn if the data's TT power belies the choice about the pixel window, or the model.
 
     simulated: the mean TT power of the simulations, if there were any.
+    has_own_noise: whether those gave the model its noise, and so are to blame for too much power.
     """
     seen = weighting.seen
     used = seen.used[: 2 * (seen.nside or seen.lmax) + 1, 0]  # above that, a map is aliased
@@ -67,7 +70,7 @@ def check_spectrum(weighting: Weighting, data: ComplexArray, simulated: Array | 
         last = lmin + np.count_nonzero(ratio[lmin:] >= 0.01) - 1
         warn(f"The sky ends near l = {last}, so f_NL is too small. Lower lmax.")
     else:
-        check_level(ratio, used[:top], seen.fractions[0])
+        check_level(ratio, used[:top], seen.fractions[0], has_own_noise=has_own_noise)
 
 
 def check_zeros(maps: Array, kept: BoolArray, names: str = "IQU") -> None:
@@ -144,7 +147,14 @@ def check_power(alm: ComplexArray, expected: Array, fractions: Array, used: Bool
             )
 
 
-def check_level(ratio: Array, used: BoolArray, fsky: float, *, simulated: bool = False) -> None:
+def check_level(
+    ratio: Array,
+    used: BoolArray,
+    fsky: float,
+    *,
+    simulated: bool = False,
+    has_own_noise: bool = False,
+) -> None:
     """Warn if TT power over the model's, from l = 0, is on the whole not near 1.
 
     f_NL and its scatter go as the power to the 3/2. Spectra of the real sky agree to 5%.
@@ -153,7 +163,12 @@ def check_level(ratio: Array, used: BoolArray, fsky: float, *, simulated: bool =
     modes = 2 * np.flatnonzero(used) + 1
     level, chance = modes @ ratio[used] / modes.sum(), 3 * np.sqrt(2 / modes.sum()) / fsky
     allowed = 0.07 + chance / 2 + 1 / (4 * modes.mean() * fsky) if simulated else 0.05 + chance
-    if abs(np.log(level)) > allowed:
+    if has_own_noise and np.log(level) < -allowed:
+        warn(
+            f"The simulations' TT power is {1 / level:.2f} times the sky's, and the weights take "
+            "the excess for noise, so sigma is too large. Check their beam, noise and calibration."
+        )
+    elif abs(np.log(level)) > allowed:
         whose, effect = ("simulations'", "sigma") if simulated else ("sky's", "f_NL and sigma")
         warn(
             f"The {whose} TT power is {level:.2f} times the model's, so {effect} may be off by a "

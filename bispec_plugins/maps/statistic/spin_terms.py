@@ -144,7 +144,7 @@ class SpinTerms:
                     {s: z[:, start : start + _PIXELS] for s, z in maps.items()}, terms
                 )
             out[:, own] += sum(rings.spin_sum(g, maps[s], s) for s, g in self.functions.items())
-        return out * size / 2
+        return np.asarray(out * size / 2)
 
 
 def _replace_by_derivatives(maps: Mapping[int, Any], terms: Sequence[tuple[Spins, Any]]) -> None:
