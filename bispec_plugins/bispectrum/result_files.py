@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import MomentCubes, SplineCube
+from bispec_plugins.bispectrum.cubes import MomentCubes, SpinCubes, SplineCube
 from bispec_plugins.bispectrum.samples import MultipoleGrid, Samples, SpinGrid, TripleValues
-from bispec_plugins.bispectrum.spin_cubes import SpinCubes
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.files import hdf5
 from bispec_plugins.files.atomic import PathLike

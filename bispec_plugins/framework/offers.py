@@ -45,6 +45,13 @@ def quickest(integrator: Any) -> Integrator:
     return found
 
 
+def for_sums(integrator: Any) -> Integrator:
+    """Return the integrator's `for_sums()` if it offers that, or else the integrator."""
+    return cast(
+        Integrator, integrator.for_sums() if hasattr(integrator, "for_sums") else integrator
+    )
+
+
 def second_opinion(name: str) -> str:
     """Return the integrator that checks a result of the one called `name`."""
     claims = registry.registry().plugins.get(("integrator", name))

@@ -223,7 +223,7 @@ def backend(name: str, /, **options: Any) -> Backend:
 def describe(kind: str, instance: Any) -> dict[str, Any]:
     """Return the name and the options of a configured plugin, as plain data."""
     cls = type(instance)
-    if is_own(cls.__module__) and cls.__name__[0] == "_":  # a plugin's `quick()`
+    while is_own(cls.__module__) and cls.__name__[0] == "_":  # a plugin's `quick()`
         cls = cls.__mro__[1]
     plugins = (p for p in registry().listing() if p.kind == kind)
     plugin = next((p for p in plugins if p.target is cls or p.target is instance), None)

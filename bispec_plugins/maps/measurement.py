@@ -11,9 +11,8 @@ from bispec_plugins.analysis.modes.bispectra import AnyModes, lensing_modes
 from bispec_plugins.analysis.modes.overlaps import projection
 from bispec_plugins.analysis.theory import Methods, Template, Theory, templates_of, with_fields
 from bispec_plugins.arrays import Array
-from bispec_plugins.bispectrum.cubes import MomentCubes
+from bispec_plugins.bispectrum.cubes import MomentCubes, SpinCubes
 from bispec_plugins.bispectrum.result import Bispectrum
-from bispec_plugins.bispectrum.spin_cubes import SpinCubes
 from bispec_plugins.cosmology.fields import Fields
 from bispec_plugins.cosmology.model import Cosmology
 from bispec_plugins.cosmology.spectra import Spectra

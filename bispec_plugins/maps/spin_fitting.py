@@ -19,8 +19,7 @@ from bispec_plugins.analysis.modes.bispectra import AnyModes
 from bispec_plugins.analysis.modes.fisher import check_visible, fisher_by_lmax, squared_cosines
 from bispec_plugins.analysis.theory import LENSING, Theory
 from bispec_plugins.arrays import Array, ComplexArray
-from bispec_plugins.bispectrum.cubes import MomentCubes
-from bispec_plugins.bispectrum.spin_cubes import SpinCubes
+from bispec_plugins.bispectrum.cubes import MomentCubes, SpinCubes
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.files.identity import identity
 from bispec_plugins.framework.contracts import TaskRunner

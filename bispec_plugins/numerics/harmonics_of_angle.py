@@ -9,14 +9,17 @@ either of those.
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.numerics.jit import helper, kernel
+from bispec_plugins.numerics.jit import kernel
 from bispec_plugins.numerics.triples import central_binomial
+
+_LANES = 16
+"""Triples that recur side by side, so that no step waits for the one before it."""
 
 
 def angle_harmonics(l3: IntArray, l1: IntArray, l2: IntArray, order: int) -> Array:
     """Return R_m for m = 0 to `order`, at allowed triples: shape (triples, order + 1)."""
     ratios = np.empty((len(l3), order + 1))
-    _fill_rows(ladder(max(l1.max(), l2.max()), order), np.column_stack([l3, l1, l2]), ratios)
+    fill_harmonics(ladder(max(l1.max(), l2.max()), order), np.column_stack([l3, l1, l2]), ratios)
     return ratios
 
 
@@ -48,71 +51,25 @@ def ladder(lmax: int, order: int) -> Array:
     return np.array([steps, np.divide(1, steps, out=np.zeros_like(steps), where=steps > 0)])
 
 
-@helper
-def _fill_ratios(steps: Array, l3: int, l1: int, l2: int, out: Array) -> None:
-    """Fill out[m] = R_m. The 3j symbols are an eigenvector of (L1 + L2)^2."""
-    excess = float(l3 * (l3 + 1) - l1 * (l1 + 1) - l2 * (l2 + 1))
-    out[0] = 1.0
-    out[1] = excess / 2 * steps[1, l1, 0] * steps[1, l2, 0]
-    for m in range(1, len(out) - 1):
-        below = steps[0, l1, m - 1] * steps[0, l2, m - 1]
-        above = steps[0, l1, m] * steps[0, l2, m]
-        diagonal = excess + 2 * m * m
-        ratio = (diagonal * out[m] - below * out[m - 1]) * (steps[1, l1, m] * steps[1, l2, m])
-        # Past its turning point R_m falls, to 1e-8, and then rounding errors would rise.
-        is_noise = abs(diagonal) > below + above and abs(ratio) > abs(out[m]) and abs(out[m]) < 1e-6
-        out[m + 1] = 0.0 if is_noise else ratio
-
-
 @kernel
-def _fill_rows(steps: Array, triples: IntArray, out: Array) -> None:
-    for i in range(len(out)):
-        _fill_ratios(steps, triples[i, 0], triples[i, 1], triples[i, 2], out[i])
-
-
-@kernel
-def evaluate_harmonics(
-    coefficients: Array,
-    strides: IntArray,
-    legs: IntArray,
-    first: IntArray,
-    band: Array,
-    steps: Array,
-    points: IntArray,
-    out: Array,
-) -> None:
-    """Evaluate sum_j sum_m R_m(legs[j]; the other two) F_jm at the triples `points`.
-
-    The F are tensor splines of degree 7, with coefficients[(a, b, c) . strides, j * orders + m].
-    `first` and `band` give the splines at each l. Consecutive points that share l1 and l2 share
-    the sums over those.
-    """
-    size, width = first[-1] + 8, coefficients.shape[1]
-    orders = width // 3
-    line, made_for = np.empty((size, width), np.float32), np.full(size, -1)
-    factors, ratios = np.empty(width, np.float32), np.empty(orders)
-    for i in range(len(points)):
-        l1, l2, l3 = points[i, 0], points[i, 1], points[i, 2]
-        factors[:] = 0
-        for c in range(first[l3], first[l3] + 8):
-            at, pair = np.uint64(c), l1 * len(first) + l2
-            if made_for[at] != pair:
-                made_for[at] = pair
-                line[at] = 0
-                corner = first[l1] * strides[0] + first[l2] * strides[1] + c * strides[2]
-                for a in range(8):
-                    for b in range(8):
-                        weight = np.float32(band[l1, a] * band[l2, b])
-                        row = np.uint64(corner + a * strides[0] + b * strides[1])
-                        for n in range(width):
-                            line[at, n] += weight * coefficients[row, n]
-            weight = np.float32(band[l3, c - first[l3]])
-            for n in range(width):
-                factors[n] += weight * line[at, n]
-        total = 0.0
-        for j in range(3):
-            others = points[i, (legs[j] + 1) % 3], points[i, (legs[j] + 2) % 3]
-            _fill_ratios(steps, points[i, legs[j]], others[0], others[1], ratios)
-            for m in range(orders):
-                total += ratios[m] * factors[j * orders + m]
-        out[i] = total
+def fill_harmonics(steps: Array, triples: IntArray, out: Array) -> None:
+    """Fill out[i, m] = R_m of the rows (l3, l1, l2). They are an eigenvector of (L1 + L2)^2."""
+    for start in range(0, len(out), _LANES):
+        stop = min(start + _LANES, len(out))
+        for m in range(out.shape[1] - 1):
+            for i in range(start, stop):
+                l3, l1, l2 = triples[i, 0], triples[i, 1], triples[i, 2]
+                diagonal = float(l3 * (l3 + 1) - l1 * (l1 + 1) - l2 * (l2 + 1) + 2 * m * m)
+                inverse = steps[1, l1, m] * steps[1, l2, m]
+                if m == 0:
+                    out[i, 0], out[i, 1] = 1.0, diagonal / 2 * inverse
+                    continue
+                below, now = steps[0, l1, m - 1] * steps[0, l2, m - 1], out[i, m]
+                ratio = (diagonal * now - below * out[i, m - 1]) * inverse
+                # Past its turning point R_m falls, to 1e-8, and then rounding errors would rise.
+                if (
+                    abs(now) < min(1e-6, abs(ratio))
+                    and abs(diagonal) > below + steps[0, l1, m] * steps[0, l2, m]
+                ):
+                    ratio = 0.0
+                out[i, m + 1] = ratio

@@ -31,7 +31,12 @@ from bispec_plugins.cosmology.spectra import BModes, spectra_of
 from bispec_plugins.errors import warn
 from bispec_plugins.files.readings import readings_of
 from bispec_plugins.files.versions import package_versions
-from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.framework.offers import (
+    DEFAULT_BACKEND,
+    DEFAULT_INTEGRATOR,
+    DEFAULT_PROVIDER,
+    for_sums,
+)
 from bispec_plugins.notes import noted
 from bispec_plugins.results.base import Result, Values
 from bispec_plugins.results.figures import COLOURS, Canvas, Figure, as_label, shown
@@ -213,7 +218,7 @@ def forecast_each(
         cosmology,
         lmax,
         surveys[0].fields,
-        methods,
+        replace(methods, integrator=for_sums(methods.integrator)),
         spectra=spectra,
         b_modes=b_modes.checked(surveys[0].fields, spectra),
     )

@@ -17,8 +17,7 @@ import scipy
 from bispec_plugins.analysis.modes.bases import SplineModes
 from bispec_plugins.analysis.modes.bispectra import Fill, Modes, SplineFit, rows_by_triple
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import MultipoleSplines
-from bispec_plugins.bispectrum.spin_cubes import SpinCubes
+from bispec_plugins.bispectrum.cubes import MultipoleSplines, SpinCubes
 from bispec_plugins.errors import InputError
 from bispec_plugins.files.identity import identity
 from bispec_plugins.numerics.cubes import sorted_cells, symmetrise, transform_cube
@@ -85,7 +84,7 @@ class AngularModes:
         return cube.transpose(0, 3, 1, 4, 2, 5).reshape([size * count] * 3)
 
     def rows(self, whitening: Array) -> Callable[[int], Fill]:
-        for is_odd in (0, 1) if isinstance(self.cubes, SpinCubes) else ():
+        for is_odd in range(1 + isinstance(self.cubes, SpinCubes)):
             self.at(np.array([(2, 2, 2 + is_odd)]))  # so that each thread does not fit the splines
         return rows_by_triple(self.at, whitening)
 

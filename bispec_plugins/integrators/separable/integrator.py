@@ -69,6 +69,10 @@ class SeparableIntegrator:
         """Return the fastest settings that still meet rtol in a sum over all triples."""
         return _ForEstimates(self.max_knots, self.max_multipoles, self.precision or "single")
 
+    def for_sums(self) -> "SeparableIntegrator":
+        """Return settings that give up rtol at single triples only where it is costly."""
+        return _ForSums(self.max_knots, self.max_multipoles, self.precision)
+
     def integrate(self, job: Job) -> MultipoleGrid:
         attempt = self._with_enough_k(job)
         if attempt.shortfall and attempt.result.error > max(ACCURACY.useless, job.rtol):
@@ -92,7 +96,7 @@ class SeparableIntegrator:
         attempts, causes = [], []
         for make, patience in self._methods(job):
             try:
-                attempt = refine(make(), patience=patience, can_widen=can_widen)
+                attempt = self._attempt(make(), patience, can_widen)
             except Unresolved as limit:
                 causes.append(str(limit))
                 continue
@@ -104,6 +108,9 @@ class SeparableIntegrator:
                 job, causes[0] if job.shape.is_separable or job.shape.legs else causes[1]
             )
         return min(attempts, key=lambda attempt: attempt.result.error)
+
+    def _attempt(self, method: Method, patience: float, can_widen: bool) -> Attempt:
+        return refine(method, patience=patience, can_widen=can_widen)
 
     def _methods(self, job: Job) -> Iterator[tuple[Callable[[], Method], float]]:
         """Yield what makes each method worth trying, in turn, and the patience to have with it."""
@@ -144,12 +151,20 @@ class SeparableIntegrator:
             yield partial(tensor, int(self.max_knots / ACCURACY.step)), np.inf
 
 
-class _ForEstimates(SeparableIntegrator):
+class _ForSums(SeparableIntegrator):
+    """Tries a `sketch` first, if the method offers one."""
+
+    def _attempt(self, method: Method, patience: float, can_widen: bool) -> Attempt:
+        if method.sketch and _may_sketch(method.job) and (grid := sketch(method, method.sketch)):
+            return Attempt(grid)
+        return super()._attempt(method, patience, can_widen)
+
+
+class _ForEstimates(_ForSums):
     """Tries a `sketch` of a gentle shape first."""
 
     def integrate(self, job: Job) -> MultipoleGrid:
-        is_worth_it = job.lmax >= _SKETCH_LMAX and not (job.shape.is_separable or job.shape.legs)
-        if is_worth_it and job.triples is None and job.transfer.multipoles is None:
+        if _may_sketch(job):
             with contextlib.suppress(Unresolved):
                 if grid := self._sketched(job):
                     return grid
@@ -161,7 +176,7 @@ class _ForEstimates(SeparableIntegrator):
         )
         limits = Limits(self.max_knots, self.max_multipoles, single=False)
         # All gentle shapes have the same `rays`, and so share their grids and filters.
-        method = TensorSpline(job, limits, rays, single=self.precision == "single")
+        method = TensorSpline(job, limits, rays, single=self.precision == "single", by_terms=False)
         for level in _SKETCHES:
             # At a kink, the rms over the probes is no bound on a sum's error.
             is_fit = is_gentle(
@@ -170,6 +185,11 @@ class _ForEstimates(SeparableIntegrator):
             if is_fit and (grid := sketch(method, level)):
                 return grid
         return None
+
+
+def _may_sketch(job: Job) -> bool:
+    is_whole = job.triples is None and job.transfer.multipoles is None
+    return is_whole and job.lmax >= _SKETCH_LMAX and not job.shape.legs
 
 
 def _refusal(job: Job, cause: str) -> ResolutionError:

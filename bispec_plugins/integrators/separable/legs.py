@@ -17,9 +17,8 @@ from typing import Any, cast
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import SplineCube
+from bispec_plugins.bispectrum.cubes import SpinCubes, SplineCube
 from bispec_plugins.bispectrum.samples import MultipoleGrid, SpinGrid
-from bispec_plugins.bispectrum.spin_cubes import SpinCubes
 from bispec_plugins.cosmology.mode_transfers import ModeTransfers
 from bispec_plugins.cosmology.transfer import Transfer
 from bispec_plugins.errors import ResolutionError
@@ -128,9 +127,6 @@ class Reduced:
 
 class _SpinProbes(Probes):
     """All the mixes at once, since they share their scale."""
-
-    def at_nodes(self, cube: Any) -> Array:
-        return np.asarray(cube.all_at_nodes(self.cells).reshape(len(self.cells), -1).T)
 
     def in_grid(self, grid: Any) -> tuple[Array, Array]:
         values, scales = (

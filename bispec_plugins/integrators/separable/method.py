@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from bispec_plugins.arrays import Array, IntArray
-from bispec_plugins.bispectrum.cubes import Cube, SplineCube
+from bispec_plugins.bispectrum.cubes import Cube, SplineCube, TermCubes
 from bispec_plugins.bispectrum.samples import MultipoleGrid
 from bispec_plugins.framework.contracts import Job
 from bispec_plugins.integrators.knots import KnotDensity
@@ -95,6 +95,8 @@ class Probes:
 
     def at_nodes(self, cube: Cube) -> Array:
         """Return the values of a cube whose nodes are `ells`."""
+        if isinstance(cube, TermCubes):
+            return np.asarray(cube.all_at_nodes(self.cells).reshape(len(self.cells), -1).T)
         return np.array([cube.at_nodes(self.cells, mix) for mix in self.mixes])
 
     def in_grid(self, grid: MultipoleGrid) -> tuple[Array, Array]:
@@ -118,6 +120,8 @@ class Method(ABC):
     """The fields of a `Resolution` that the check refines."""
     usual_causes: tuple[str, ...] = ()
     """Those that take the blame for a first miss, where a test of each would cost too much."""
+    sketch: Resolution | None = None
+    """A coarser level that may serve a sum over all triples."""
     least_left = 0.0
     """The share of the change from `terms` that remains, however far they are refined."""
     safety = ACCURACY.safety

@@ -1,6 +1,8 @@
 """The filters q_p^Lm of the Legendre moments, and their contraction. See `moments` for both."""
 
 import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +18,9 @@ from bispec_plugins.integrators.separable.projection import (
 from bispec_plugins.numerics.bessel import bessel_products, neighbour_table
 from bispec_plugins.numerics.jit import kernel
 
-_RADII_PER_CHUNK = 8
+_RADII_PER_CHUNK = 12
+_BLOCK = 14
+"""So many multipoles leave out the same functions of low k, and share their matrix products."""
 _RUN = 32
 """Wavenumbers at a time, at most: few enough for their Bessel functions to stay in the cache."""
 
@@ -29,7 +33,7 @@ class ShiftedFilters:
     """
 
     values: list[Array]
-    """For each l, shape (radii, fields, l', functions)."""
+    """For each l, shape (l', radii, fields, functions)."""
     first_radius: IntArray
     first_function: IntArray
     """For each l, where its values begin."""
@@ -60,7 +64,7 @@ class ShiftedFilters:
         onsets = np.maximum(at_radii, begun)
         live = onsets < k_count[:, None]
         starts, stops = live.argmax(axis=0), len(live) - live[::-1].argmax(axis=0)
-        bottoms = first[np.minimum(begun, len(first) - 1)]
+        bottoms = first[np.minimum(begun, len(first) - 1)][np.arange(len(ells)) // _BLOCK * _BLOCK]
         sizes = np.column_stack([stops - starts, function_count.max() - bottoms])
         check_memory(4 * sizes.prod(axis=1).sum() * delta.shape[1] * (2 * order + 1), grid)
 
@@ -82,7 +86,7 @@ class ShiftedFilters:
                     bessel_products(table, *at, bessel)
                     own = slice(part.start - starts[n], part.stop - starts[n])
                     out[row : row + 8, :, own] += np.tensordot(weighted[low:high], bessel, (0, 0))
-            return np.ascontiguousarray(out[..., : 2 * order + 1].transpose(2, 1, 3, 0))
+            return np.ascontiguousarray(out[..., : 2 * order + 1].transpose(3, 2, 1, 0))
 
         values = projector.job.runner.map("angular filters", filters, range(len(ells)), key=key)
         return cls(values, starts, bottoms, function_count)
@@ -100,44 +104,58 @@ class ShiftedFilters:
         pairs = np.zeros((len(alpha), size, size), np.float32)
         for low in range(0, len(alpha), _RADII_PER_CHUNK):
             high = min(low + _RADII_PER_CHUNK, len(alpha))
-            q = self._coupled(couplings, low, high)
-            radii, used, degrees, top = q.shape
-            once = np.empty_like(q)
-            q_by_L, once_by_L = (x.reshape(-1, degrees, top).swapaxes(0, 1) for x in (q, once))
-            np.matmul(q_by_L, core[:, :top, :top], out=once_by_L)
-            left, right = (x.reshape(radii, used, degrees * top) for x in (once, q))
-            pairs[low:high, :used, :used] = left @ right.swapaxes(1, 2)
+            top, once, stop = self.function_count[low:high].max(), [], 0
+            # Each block meets those below it, and only on the functions that it has itself.
+            for bottom, q in zip(
+                self.first_function[::_BLOCK], self._coupled(couplings, low, high)
+            ):
+                used = q[..., : top - bottom]
+                rows = used.reshape(len(q), -1, top - bottom)
+                once.append((rows @ core[:, bottom:top, bottom:top]).reshape(used.shape))
+                left, right = _by_radius(once, top - bottom), _by_radius([used], top - bottom)
+                start, stop, products = stop, left.shape[1], left @ right.swapaxes(1, 2)
+                pairs[low:high, :stop, start:stop] = products
+                pairs[low:high, start:stop, :stop] = products.swapaxes(1, 2)
         cube = np.tensordot(pairs, alpha, (0, 0))
         # Rounding breaks the symmetry, on which a stored file relies.
         return np.asarray(of_core * of_alpha / 2 * (cube + cube.swapaxes(0, 1)))
 
-    def _coupled(self, couplings: list[Array], low: int, high: int) -> Array:
-        """Return q_p^Lm at the radii from `low` to `high`: shape (radii, l * fields, L, p)."""
-        starts, n_fields = self.first_radius, self.values[0].shape[1]
-        stops = starts + [len(values) for values in self.values]
-        top, degrees = int(self.function_count[low:high].max()), len(couplings[0])
-        live = np.flatnonzero((starts < high) & (stops > low) & (self.first_function < top))
-        count = live.max(initial=-1) + 1
-        q = np.zeros((high - low, count, n_fields, degrees, top), np.float32)
-        for n in live.tolist():
-            _couple(couplings[n], self.values[n], low - starts[n], self.first_function[n], n, q)
-        return q.reshape(high - low, count * n_fields, degrees, top)
+    def _coupled(self, couplings: list[Array], low: int, high: int) -> Iterator[Array]:
+        """Yield q_p^Lm of each block at some radii, with shape (L, l, radii, fields, p)."""
+        starts, degrees = self.first_radius, len(couplings[0])
+        stops = starts + [values.shape[1] for values in self.values]
+        is_live = (starts < high) & (stops > low)
+        is_live &= self.first_function < self.function_count[low:high].max()
+        count = np.flatnonzero(is_live).max(initial=-1) + 1
+        for block in range(0, count, _BLOCK):
+            rest = self.values[block].shape[2:]
+            q = np.zeros((degrees, min(_BLOCK, count - block), high - low, *rest), np.float32)
+            for n in block + np.flatnonzero(is_live[block : block + _BLOCK]):
+                own = self.values[n].reshape(len(self.values[n]), -1)
+                first = (low - starts[n]) * math.prod(rest)
+                _couple(couplings[n], own, first, n - block, q.reshape(*q.shape[:2], -1))
+            yield q
+
+
+def _by_radius(blocks: list[Array], width: int) -> Array:
+    """Return the last `width` functions of some blocks, with shape (radii, l * fields, L * p)."""
+    parts = [block[..., -width:].transpose(2, 1, 3, 0, 4) for block in blocks]
+    radii, _, *rest = parts[0].shape
+    out = np.empty((radii, sum(part.shape[1] for part in parts), *rest), np.float32)
+    return np.concatenate(parts, axis=1, out=out).reshape(radii, -1, rest[1] * width)
 
 
 @kernel
-def _couple(couplings: Array, values: Array, first: int, bottom: int, n: int, q: Array) -> None:
-    """Add sum_l' couplings[L, l'] values[first + i, f, l', p] to q[i, n, f, L, bottom + p].
+def _couple(couplings: Array, values: Array, first: int, n: int, q: Array) -> None:
+    """Add sum_l' couplings[L, l'] values[l', first + i] to q[L, n, i].
 
     Parity and the triangle rule make most couplings zero, so this beats a matrix product.
     """
-    # Unsigned indices spare a test for negative ones, which would stop the vectorising.
-    offset, count = np.uint64(bottom), np.uint64(q.shape[4] - bottom)
-    for i in range(max(0, -first), min(len(q), len(values) - first)):
-        for f in range(q.shape[2]):
-            given, out = values[first + i, f], q[i, n, f]
-            for L in range(len(couplings)):
-                for d in range(couplings.shape[1]):
-                    weight = couplings[L, d]
-                    if weight != 0:
-                        for p in range(count):
-                            out[L, offset + p] += weight * given[d, p]
+    begin, end = max(0, -first), min(q.shape[2], values.shape[1] - first)
+    for d in range(couplings.shape[1]):
+        given = values[d, first + begin : first + end]
+        for L in range(len(couplings)):
+            weight, out = couplings[L, d], q[L, n, begin:end]
+            if weight != 0:
+                for i in range(len(out)):
+                    out[i] += weight * given[i]

@@ -137,6 +137,8 @@ class LegendreMoments(Method):
             self.safety = 4.0 if self.has_step else 2.0
             self.usual_causes = ("knots", "terms")
             self.least_left = 0.5  # MAX_ORDER leaves room for one more level
+        elif not self.is_wavy and self.order <= ACCURACY.first_orders[2]:  # no ridge or edge
+            self.sketch = Resolution(multipoles=0.85, terms=0.85)
         self.density = self._density(rays)
         # Along a ray three sides grow, and here the third follows the other two.
         per_efold, shift = rays.frequencies()

@@ -82,6 +82,7 @@ def sketch(method: Method, level: Resolution) -> MultipoleGrid | None:
     check = _Check(method, level)
     finer = method.probe(level.changed(*method.knobs, "k_range"))
     change = np.sqrt(np.mean(((finer - check.interpolated) / check.scale) ** 2))
+    log.debug("Sketch by %s, %s: rms change %.2g", type(method).__name__, level, change)
     error = float(change) + method.job.transfer.error
     return (
         dataclasses.replace(check.grid, error=error, method=f"sketch by {method.name}")

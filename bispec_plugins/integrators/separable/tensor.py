@@ -21,10 +21,13 @@ from bispec_plugins.primordial.triangles import FLOOR
 class TensorSpline(Method):
     """S = sum C_pqs W_p(k1) W_q(k2) W_s(k3), with S continued outside the triangle."""
 
-    def __init__(self, job: Job, limits: Limits, density: KnotDensity, *, single: bool) -> None:
-        """`single` keeps to single precision at every level."""
+    def __init__(
+        self, job: Job, limits: Limits, density: KnotDensity, *, single: bool, by_terms: bool = True
+    ) -> None:
+        """`single` keeps to single precision at every level. `by_terms` takes any exact terms."""
         super().__init__(job, limits)
-        self.name = "exact terms" if job.shape.is_separable else "tensor spline"
+        self._by_terms = by_terms and job.shape.is_separable
+        self.name = "exact terms" if self._by_terms else "tensor spline"
         self.density, self.single = density, single
         self.bandwidth = Bandwidth(*density.frequencies())
         self._cores: dict[float, Array] = {}
@@ -35,7 +38,7 @@ class TensorSpline(Method):
         filters, core = self._terms(level, ells)
         single = self.single or (self.limits.single and level == Resolution())
         b = SplineCube(ells, self.projector.cube(filters, core, single=single).astype(float))
-        if self.job.shape.is_separable:
+        if self._by_terms:
             return MultipoleGrid(b, np.inf, self.floor())
         return MultipoleGrid(b, np.inf, self._floor_from(filters, ells, level))
 
@@ -45,14 +48,14 @@ class TensorSpline(Method):
         return self.probes.at_nodes(SplineCube(ells, cube))
 
     def quick_probe(self, level: Resolution) -> Array | None:
-        if self.single or self.job.shape.is_separable:
+        if self.single or self._by_terms:
             return None
         return self.probe(level, single=True)
 
     def _terms(self, level: Resolution, ells: IntArray) -> tuple[RadialFilters, Array]:
         shape, transfer = self.job.shape, self.job.transfer
         grid = radial_grid(transfer, self.bandwidth, boost=level.radii, k_share=level.k_range)
-        if shape.is_separable:
+        if self._by_terms:
             return self.projector.of_terms(shape.terms(grid.k), ells, grid)
         knots = self.knots(self.density, level)
         if level.knots not in self._cores:

@@ -17,8 +17,7 @@ from bispec_plugins.analysis.modes.bases import spline_basis
 from bispec_plugins.analysis.modes.bispectra import AnyModes, for_each_field
 from bispec_plugins.analysis.modes.fisher import fisher_by_lmax
 from bispec_plugins.arrays import Array, ComplexArray
-from bispec_plugins.bispectrum.cubes import MomentCubes
-from bispec_plugins.bispectrum.spin_cubes import SpinCubes
+from bispec_plugins.bispectrum.cubes import MomentCubes, SpinCubes
 from bispec_plugins.errors import InputError
 from bispec_plugins.framework.contracts import TaskRunner
 from bispec_plugins.maps.sphere import harmonics
