@@ -1,6 +1,7 @@
 """The expansion of a bispectrum in a basis, and how much of its information that keeps."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from bispec_plugins.analysis.experiments.experiment import Experiment, whitening
 from bispec_plugins.analysis.experiments.sources import resolve_experiment
-from bispec_plugins.analysis.modes.bases import Basis, make_basis
+from bispec_plugins.analysis.modes.bases import MAX_MODES, Basis, make_basis, spline_basis
+from bispec_plugins.analysis.modes.bispectra import AnyModes
 from bispec_plugins.analysis.modes.fisher import check_visible, fisher_by_lmax, squared_cosines
+from bispec_plugins.analysis.modes.overlaps import fisher_matrix
 from bispec_plugins.analysis.theory import Methods, Theory, templates_of
 from bispec_plugins.arrays import Array
 from bispec_plugins.bispectrum.result import Bispectrum
@@ -18,6 +21,7 @@ from bispec_plugins.engine.computation import DEFAULT_LMAX
 from bispec_plugins.errors import AccuracyWarning, InputError, ResolutionError, warn
 from bispec_plugins.files.versions import package_versions
 from bispec_plugins.framework.offers import DEFAULT_BACKEND, DEFAULT_INTEGRATOR, DEFAULT_PROVIDER
+from bispec_plugins.framework.runner import Alone, Runner
 from bispec_plugins.notes import noted
 from bispec_plugins.results.base import Result, Values
 from bispec_plugins.results.figures import Canvas, Figure, draw_zero, shown
@@ -25,6 +29,8 @@ from bispec_plugins.results.tables import Facts, Section
 
 WANTED_SHARE = 0.99
 _POINTS = 200
+_ORDER_STEP = 1.3
+"""Each such step about doubles the cost of a measurement."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,27 +106,55 @@ def expand(
     inputs = {"shape": names[0], "lmax": top, "fields": fields, "basis": basis}
     inputs |= {"experiment": instrument.describe(), **theory.describe(templates)}
     return Expansion(
-        modes, coefficients, float(kept_shares(modes, fisher, names)[0]), inputs=inputs
+        modes,
+        coefficients,
+        float(kept_shares(modes, fisher, names, [exact], weights)[0]),
+        inputs=inputs,
     )
 
 
-def kept_shares(basis: Basis, fisher: Array, names: list[str], *, refuse_below: float = 0) -> Array:
-    """Return each squared cosine, from F of the exact bispectra followed by their expansions."""
+def kept_shares(
+    basis: Basis,
+    fisher: Array,
+    names: list[str],
+    exact: Sequence[AnyModes],
+    weights: Array,
+    *,
+    refuse_below: float = 0,
+) -> Array:
+    """Return each squared cosine, from F of the `exact` bispectra followed by their expansions."""
     check_visible(fisher, names)
     shares = squared_cosines(fisher, len(names))
-    for name, share in zip(names, shares):
+    for name, share, b in zip(names, shares, exact):
         if share < refuse_below:
             raise ResolutionError(
                 f"The basis cannot represent {name}: it keeps {share:.1%} of the Fisher "
-                f"information. Measure the map again with {basis.finer}."
+                f"information. Measure the map again with {_cure(basis, b, weights)}."
             )
         if share < WANTED_SHARE:
             warn(
                 f"The basis keeps only {share:.1%} of the Fisher information of {name}. Use "
-                f"{basis.finer}.",
+                f"{_cure(basis, b, weights)}.",
                 AccuracyWarning,
             )
     return np.asarray(shares)
+
+
+def _cure(basis: Basis, b: AnyModes, weights: Array) -> str:
+    """Return words for the first of ever more splines that keeps enough of a bispectrum."""
+    if not b.splines:  # each fit would take many seconds
+        return basis.finer
+    most = min(MAX_MODES // len(basis.fields) - 1, 2 * basis.lmax)
+    order = len((basis.splines if basis.is_local else spline_basis(basis.lmax, basis.fields)).nodes)
+    while order < most:
+        order = min(math.ceil(_ORDER_STEP * order), most)
+        trial = make_basis("spline", basis.lmax, basis.fields, order)
+        rebuilt = trial.rebuild(trial.coefficients(b))
+        share = squared_cosines(fisher_matrix([b, rebuilt], weights, Runner(Alone())))[0]
+        if share >= WANTED_SHARE:
+            words = "a higher order" if basis.is_local else "the basis spline"
+            return f"{words}: order={order} keeps {share:.1%}"
+    return f"a lower lmax, since even order={most} would keep too little"
 
 
 def plot_expansion(expansion: Expansion, fields: str = "TTT", *, ax: Any = None) -> Figure:

@@ -1,7 +1,9 @@
 """Progress, shown only once a stage has proved to be long."""
 
+import math
 import sys
 import time
+from datetime import timedelta
 from html import escape
 from typing import Any
 
@@ -14,8 +16,8 @@ class _Log:
     patience = interval = 30.0
     """The seconds before the first report, and between two."""
 
-    def show(self, label: str, done: int, total: int) -> None:
-        print(f"{label}: {done}/{total}", file=sys.stderr, flush=True)
+    def show(self, text: str, done: int, total: int) -> None:
+        print(text, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         pass
@@ -27,16 +29,22 @@ class _Terminal:
     patience, interval = 1.0, 0.0
     _bar: Any = None
 
-    def show(self, label: str, done: int, total: int) -> None:
+    def show(self, text: str, done: int, total: int) -> None:
         if self._bar is None:
             from rich.console import Console
-            from rich.progress import Progress
+            from rich.progress import BarColumn, Progress, TextColumn
 
             console = Console(stderr=True)
-            self._bar = Progress(console=console, transient=True, redirect_stdout=False)
-            self._task = self._bar.add_task(label, total=total, completed=done)
+            self._bar = Progress(
+                BarColumn(),
+                TextColumn("{task.description}", markup=False),
+                console=console,
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._task = self._bar.add_task(text, total=total, completed=done)
             self._bar.start()
-        self._bar.update(self._task, completed=done)
+        self._bar.update(self._task, completed=done, description=text)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -49,9 +57,9 @@ class _Notebook:
     patience, interval = 1.0, 0.2
     _output: Any = None
 
-    def show(self, label: str, done: int, total: int) -> None:
-        bar = f'<progress value="{done}" max="{total}"></progress> {escape(label)}: {done}/{total}'
-        content = {"text/html": bar, "text/plain": f"{label}: {done}/{total}"}
+    def show(self, text: str, done: int, total: int) -> None:
+        bar = f'<progress value="{done}" max="{total}"></progress> {escape(text)}'
+        content = {"text/html": bar, "text/plain": text}
         if self._output is None:
             self._output = display(content, raw=True, display_id=True)
         else:
@@ -69,13 +77,17 @@ class ProgressBar:
         self._label, self._total, self._done = label, total, done
         is_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._view = _Notebook() if notebook_shell() else _Terminal() if is_terminal else _Log()
-        self._due = time.monotonic() + self._view.patience
+        self._start, self._resumed = time.monotonic(), done
+        self._due = self._start + self._view.patience
 
     def advance(self) -> None:
         """Count one finished task."""
         self._done += 1
         if time.monotonic() > self._due and self._done < self._total:
-            self._view.show(self._label, self._done, self._total)
+            pace = (time.monotonic() - self._start) / (self._done - self._resumed)
+            left = timedelta(seconds=math.ceil(pace * (self._total - self._done)))
+            text = f"{self._label}: {self._done}/{self._total}, about {left} left"
+            self._view.show(text, self._done, self._total)
             self._due = time.monotonic() + self._view.interval
 
     def close(self) -> None:

@@ -1,5 +1,6 @@
 """From a measurement and some bispectra to their estimate."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def fit_bispectra(
     with theory.methods.running() as runner:
         coefficients = np.array([measured.basis.coefficients(b) for b in exact])
         fisher, blurred, lensing = _products(measured, exact, coefficients, runner)
-    shares = checked_shares(measured.basis, measured.whitening, coefficients, fisher, names)
+    shares = checked_shares(measured.basis, measured.whitening, coefficients, fisher, names, exact)
     # The columns are the possible skies: each shape, and then lensing.
     on_full_sky = np.column_stack([blurred[expansions], lensing[:count]])
     response: Array = measured.fsky * on_full_sky
@@ -95,7 +96,12 @@ def fit_bispectra(
 
 
 def checked_shares(
-    basis: Basis, whitening: Array, coefficients: Array, fisher: Array, names: list[str]
+    basis: Basis,
+    whitening: Array,
+    coefficients: Array,
+    fisher: Array,
+    names: list[str],
+    exact: Sequence[AnyModes],
 ) -> Array:
     """Return `kept_shares`, or refuse a shape whose expansion cannot serve as an estimator."""
     rms = filtered_rms(basis.functions, whitening)
@@ -107,7 +113,7 @@ def checked_shares(
                 f"In this basis, {name} is a sum of large terms that cancel, and rounding would "
                 f"swamp its estimate. Measure the map again with {cure}."
             )
-    return kept_shares(basis, fisher, names, refuse_below=LEAST_SHARE)
+    return kept_shares(basis, fisher, names, exact, whitening, refuse_below=LEAST_SHARE)
 
 
 def _products(

@@ -219,3 +219,14 @@ def test_the_default_basis_keeps_the_information(name, fields):
 def test_a_poor_basis_warns():
     with pytest.warns(bp.AccuracyWarning, match="keeps only"):
         assert bp.expand(computed(lmax=800), basis="legendre", order=3).fisher_share < 0.99
+
+
+@pytest.mark.slow
+def test_a_sketch_of_moments_gives_the_sigma_of_the_whole_bispectrum():
+    sketched = bp.compute(
+        "direction-dependent(L=4)", 1000, integrator=bp.integrator("separable").for_sums()
+    )
+    whole = bp.compute("direction-dependent(L=4)", 1000)
+    assert sketched.inputs["method"] == "sketch by " + whole.inputs["method"]
+    f = bp.forecast([sketched, whole])
+    assert f.sigma[0] == pytest.approx(f.sigma[1], rel=0.002) and f.correlation[0, 1] > 0.9999

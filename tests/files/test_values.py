@@ -98,7 +98,7 @@ def test_other_refusals_name_their_cause():
         (lambda: bp.constrain("feature", write_release(), omega=3), "the shape's parameter"),
         (lambda: bp.constrain("feature", write_release(), rtoll=3), "option of the data"),
         (lambda: bp.measure(bp.simulate(lmax=9), 9, simulations=10**9), "limit is 100000"),
-        (lambda: coarse.estimate("feature(omega=900)"), "such as order=6"),
+        (lambda: coarse.estimate("feature(omega=900)"), r"order=\d+ keeps"),
     ]:
         with pytest.raises(bp.BispecError, match=message):
             call()

@@ -2,6 +2,7 @@ import dataclasses
 import gzip
 import itertools
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -195,6 +196,15 @@ def test_both_bases_give_one_masked_estimate(monkeypatch):
     )
     for name in ("fnl", "sigma", "lensing_bias", "fnl_joint"):
         np.testing.assert_allclose(getattr(legendre, name), getattr(spline, name), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_order_that_a_refusal_names_will_do():
+    sky, b = bp.simulate(lmax=100), bp.compute("feature(omega=2000)", 100)
+    with pytest.raises(bp.ResolutionError, match="higher order") as refusal:
+        bp.measure(sky, 100).estimate(b)
+    order = int(re.search(r"order=(\d+)", str(refusal.value))[1])
+    assert bp.measure(sky, 100, order=order).estimate(b).fisher_share[0] > 0.99
 
 
 def test_the_users_own_simulations():

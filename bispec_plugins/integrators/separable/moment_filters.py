@@ -149,13 +149,22 @@ def _by_radius(blocks: list[Array], width: int) -> Array:
 def _couple(couplings: Array, values: Array, first: int, n: int, q: Array) -> None:
     """Add sum_l' couplings[L, l'] values[l', first + i] to q[L, n, i].
 
-    Parity and the triangle rule make most couplings zero, so this beats a matrix product.
+    Parity and the triangle rule make most couplings zero, so this beats a matrix product. Four
+    terms at a time spare most passes over q.
     """
     begin, end = max(0, -first), min(q.shape[2], values.shape[1] - first)
-    for d in range(couplings.shape[1]):
-        given = values[d, first + begin : first + end]
-        for L in range(len(couplings)):
-            weight, out = couplings[L, d], q[L, n, begin:end]
-            if weight != 0:
-                for i in range(len(out)):
-                    out[i] += weight * given[i]
+    low, high, last = first + begin, first + end, len(values) - 1
+    for L in range(len(couplings)):
+        out, weights, d = q[L, n, begin:end], couplings[L], 0
+        while d <= last:
+            if weights[d] == 0:
+                d += 1
+                continue
+            d1, d2, d3 = min(d + 2, last), min(d + 4, last), min(d + 6, last)
+            w0, w1 = weights[d], weights[d1] * (d + 2 <= last)
+            w2, w3 = weights[d2] * (d + 4 <= last), weights[d3] * (d + 6 <= last)
+            x0, x1 = values[d, low:high], values[d1, low:high]
+            x2, x3 = values[d2, low:high], values[d3, low:high]
+            for i in range(len(out)):
+                out[i] += w0 * x0[i] + w1 * x1[i] + w2 * x2[i] + w3 * x3[i]
+            d += 8

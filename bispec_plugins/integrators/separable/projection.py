@@ -59,16 +59,17 @@ class RadialProjector:
         ells: IntArray,
         grid: RadialGrid,
         carrier: float = 0,
-        shift: int = 0,
+        shift: int | None = None,
     ) -> RadialFilters:
         """Return the filters of W_p(k), or in complex single precision of W_p e^(i carrier k).
 
-        `shift` is added to the order of the Bessel function.
+        `shift` is added to the order of the Bessel function. The many such filters of a shape with
+        legs are in single precision.
         """
         n_functions = int(band[0].max()) + band[1].shape[1]
         columns = len(ells) * len(self.job.transfer.fields)
         check_memory(8 * len(grid.r) * columns * n_functions, grid)
-        key = self.key(ells, grid, band, carrier, *[shift] * bool(shift))
+        key = self.key(ells, grid, band, carrier, *[shift] * (shift is not None))
         # q depends on the cosmology alone, so the next shape often needs the same.
         q = reused(
             self.job.runner.backend, key, lambda: self._q(band, ells, grid, carrier, shift, key)
@@ -116,13 +117,13 @@ class RadialProjector:
         ells: IntArray,
         grid: RadialGrid,
         carrier: float,
-        shift: int,
+        shift: int | None,
         key: str,
     ) -> Any:
         transfer, (first, values) = self.job.transfer, band
         n_functions = int(first.max()) + values.shape[1]
         table = bessel_table(
-            ells + shift, max(grid.largest_argument, transfer.k_max * transfer.tau0)
+            ells + (shift or 0), max(grid.largest_argument, transfer.k_max * transfer.tau0)
         )
         delta = self.transfer_rows(ells, grid)
         if carrier:  # the cosine and the sine count as two fields
@@ -140,7 +141,9 @@ class RadialProjector:
                 sum_over_wavenumber(table, k * grid.r[i], weights, live, delta, first, values, out)
             q = q.transpose(0, 3, 2, 1)
             if not carrier:
-                return q.reshape(len(radii), -1, n_functions)
+                return q.reshape(len(radii), -1, n_functions).astype(
+                    "f8" if shift is None else "f4", copy=False
+                )
             pairs = q.reshape(len(radii), -1, 2, n_functions).swapaxes(2, 3)
             return np.ascontiguousarray(pairs, np.float32)
 

@@ -66,7 +66,7 @@ def calibrate_mask(
     if shapes:  # one that the basis cannot hold would spoil the calibration of all
         own, cubes = bispectra[RIPPLED + 1 :], templates[RIPPLED + 1 :]
         fisher = fisher_matrix([*own, *map(basis.rebuild, cubes)], filters.whitening, runner)
-        checked_shares(basis, filters.whitening, cubes, fisher, templates_of(shapes)[1])
+        checked_shares(basis, filters.whitening, cubes, fisher, templates_of(shapes)[1], own)
     terms = [quadratic_term(b, splines, signal) for b in bispectra]
 
     def changes(index: int) -> Array:
