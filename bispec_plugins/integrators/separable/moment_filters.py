@@ -18,9 +18,10 @@ from bispec_plugins.integrators.separable.projection import (
 from bispec_plugins.numerics.bessel import bessel_products, neighbour_table
 from bispec_plugins.numerics.jit import kernel
 
-_RADII_PER_CHUNK = 12
-_BLOCK = 14
-"""So many multipoles leave out the same functions of low k, and share their matrix products."""
+_ROWS = 900
+"""Radii are taken in chunks, each with about this many pairs of a radius and a multipole."""
+_BLOCKS = 7
+"""The functions of low k are left out in so many steps. Multipoles of one step share products."""
 _RUN = 32
 """Wavenumbers at a time, at most: few enough for their Bessel functions to stay in the cache."""
 
@@ -64,7 +65,8 @@ class ShiftedFilters:
         onsets = np.maximum(at_radii, begun)
         live = onsets < k_count[:, None]
         starts, stops = live.argmax(axis=0), len(live) - live[::-1].argmax(axis=0)
-        bottoms = first[np.minimum(begun, len(first) - 1)][np.arange(len(ells)) // _BLOCK * _BLOCK]
+        bottoms = first[np.minimum(begun, len(first) - 1)]
+        bottoms -= bottoms % -(-function_count.max() // _BLOCKS)
         sizes = np.column_stack([stops - starts, function_count.max() - bottoms])
         check_memory(4 * sizes.prod(axis=1).sum() * delta.shape[1] * (2 * order + 1), grid)
 
@@ -86,7 +88,9 @@ class ShiftedFilters:
                     bessel_products(table, *at, bessel)
                     own = slice(part.start - starts[n], part.stop - starts[n])
                     out[row : row + 8, :, own] += np.tensordot(weighted[low:high], bessel, (0, 0))
-            return np.ascontiguousarray(out[..., : 2 * order + 1].transpose(3, 2, 1, 0))
+            # In two steps, each of which reads whole lines of the cache.
+            turned = np.ascontiguousarray(out[..., : 2 * order + 1].transpose(2, 3, 1, 0))
+            return np.ascontiguousarray(turned.swapaxes(0, 1))
 
         values = projector.job.runner.map("angular filters", filters, range(len(ells)), key=key)
         return cls(values, starts, bottoms, function_count)
@@ -100,41 +104,47 @@ class ShiftedFilters:
         # These units keep the products clear of both ends of float32's range.
         of_core, of_alpha = (float(np.abs(x).max()) / 1e12 or 1.0 for x in (core, alpha))
         core, alpha = (core / of_core).astype(np.float32), (alpha / of_alpha).astype(np.float32)
-        size = alpha.shape[1]
-        pairs = np.zeros((len(alpha), size, size), np.float32)
-        for low in range(0, len(alpha), _RADII_PER_CHUNK):
-            high = min(low + _RADII_PER_CHUNK, len(alpha))
+        size, n_fields = alpha.shape[1], self.values[0].shape[2]
+        pairs, chunk = np.zeros((len(alpha), size, size), np.float32), 1 + _ROWS // size
+        lowest = next((n for n, own in enumerate(couplings) if own.any()), 0)  # l >= m
+        for low in range(0, len(alpha), chunk):
+            high = min(low + chunk, len(alpha))
             top, once, stop = self.function_count[low:high].max(), [], 0
+            own = pairs[low:high, lowest * n_fields :, lowest * n_fields :]
             # Each block meets those below it, and only on the functions that it has itself.
-            for bottom, q in zip(
-                self.first_function[::_BLOCK], self._coupled(couplings, low, high)
-            ):
+            for bottom, q in self._coupled(couplings, lowest, low, high):
                 used = q[..., : top - bottom]
                 rows = used.reshape(len(q), -1, top - bottom)
                 once.append((rows @ core[:, bottom:top, bottom:top]).reshape(used.shape))
                 left, right = _by_radius(once, top - bottom), _by_radius([used], top - bottom)
                 start, stop, products = stop, left.shape[1], left @ right.swapaxes(1, 2)
-                pairs[low:high, :stop, start:stop] = products
-                pairs[low:high, start:stop, :stop] = products.swapaxes(1, 2)
+                own[:, :stop, start:stop] = products
+                own[:, start:stop, :stop] = products.swapaxes(1, 2)
         cube = np.tensordot(pairs, alpha, (0, 0))
         # Rounding breaks the symmetry, on which a stored file relies.
         return np.asarray(of_core * of_alpha / 2 * (cube + cube.swapaxes(0, 1)))
 
-    def _coupled(self, couplings: list[Array], low: int, high: int) -> Iterator[Array]:
-        """Yield q_p^Lm of each block at some radii, with shape (L, l, radii, fields, p)."""
+    def _coupled(
+        self, couplings: list[Array], lowest: int, low: int, high: int
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each block's first function, and its q_p^Lm with shape (L, l, radii, fields, p).
+
+        That is for the multipoles from the index `lowest`, and the radii from `low` to `high`.
+        """
         starts, degrees = self.first_radius, len(couplings[0])
         stops = starts + [values.shape[1] for values in self.values]
         is_live = (starts < high) & (stops > low)
         is_live &= self.first_function < self.function_count[low:high].max()
-        count = np.flatnonzero(is_live).max(initial=-1) + 1
-        for block in range(0, count, _BLOCK):
-            rest = self.values[block].shape[2:]
-            q = np.zeros((degrees, min(_BLOCK, count - block), high - low, *rest), np.float32)
-            for n in block + np.flatnonzero(is_live[block : block + _BLOCK]):
+        held = range(lowest, np.flatnonzero(is_live).max(initial=-1) + 1)
+        for bottom, group in itertools.groupby(held, self.first_function.item):
+            block = list(group)
+            rest = self.values[block[0]].shape[2:]
+            q = np.zeros((degrees, len(block), high - low, *rest), np.float32)
+            for n in filter(is_live.item, block):
                 own = self.values[n].reshape(len(self.values[n]), -1)
                 first = (low - starts[n]) * math.prod(rest)
-                _couple(couplings[n], own, first, n - block, q.reshape(*q.shape[:2], -1))
-            yield q
+                _couple(couplings[n], own, first, n - block[0], q.reshape(*q.shape[:2], -1))
+            yield bottom, q
 
 
 def _by_radius(blocks: list[Array], width: int) -> Array:
