@@ -18,6 +18,6 @@ axes = figure.add_subplot(xlabel=r"$\ell_\mathrm{max}$", ylabel=r"$\sigma(f_\mat
 for fields in ("T", "TE", "TEB"):
     of_b = {"lensing_b": 0.5} if "B" in fields else {}
     f = bp.forecast(b, fields=fields, experiment="litebird", r=0.001, **of_b)
-    axes.semilogy(f.lmax_values, f.sigma_by_lmax, label=f"{fields}: {f.sigma[0]:.3g}")
+    axes.semilogy(f.lmax_values, f.sigma_by_lmax, label=f"{fields}: {f.sigma[0]:.4g}")
 axes.legend(title="LiteBIRD, $r = 0.001$")
 figure.savefig("chiral_waves.png", dpi=110)

@@ -10,7 +10,7 @@ from releases import write_release
 
 import bispec_plugins as bp
 from bispec_plugins import plots
-from bispec_shapes import bispec_shapes
+from bispec_shapes import bispec_shapes, tensors
 
 DOCS = ROOT / "docs"
 EXAMPLES = ROOT / "examples"
@@ -20,6 +20,10 @@ EXAMPLES = ROOT / "examples"
 def test_own_shape():
     assert "correlation" in run(sys.executable, EXAMPLES / "own_shape.py").stdout
     assert bp.load("my_model.h5").lmax == 2000
+
+
+def test_a_provider_of_ones_own():
+    assert runpy.run_path(str(EXAMPLES / "damped_provider.py"))["b"](4, 4, 4) < 0
 
 
 @pytest.mark.slow
@@ -78,7 +82,7 @@ def test_the_readme(no_download):
         "cosmologies",
         "constraints",
         "forecasts",
-        "plugins",
+        "legs",
         "maps",
         "map_plots",
     ],
@@ -97,7 +101,7 @@ def test_every_shape_is_in_the_library_and_the_gallery():
     families = runpy.run_path(DOCS / "_site" / "draw_gallery.py")["FAMILIES"]
     page = (DOCS / "library.md").read_text()
     assert set(bispec_shapes()) <= set(" ".join(families.values()).split())
-    assert [name for name in bispec_shapes() if f"`{name}`" not in page] == []
+    assert [name for name in [*bispec_shapes(), *tensors.SHAPES] if f"`{name}`" not in page] == []
 
 
 def test_the_links_of_the_readme():

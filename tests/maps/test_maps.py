@@ -188,7 +188,7 @@ def test_masks_and_variances_with_a_column_for_each_field():
 
 def test_both_bases_give_one_masked_estimate(monkeypatch):
     """Each basis judges for itself how far to shrink the linear term, so that is turned off."""
-    monkeypatch.setattr(ensemble, "_signal_shares", lambda total, *_: np.ones(len(total), "f4"))
+    monkeypatch.setattr(ensemble, "_signal_shares", lambda total, *_: np.ones(total.shape[1], "f4"))
     sky, shapes = bp.simulate(lmax=12, seed=1), [computed("local"), computed("dbi")]
     spline, legendre = (
         bp.measure(sky, 12, mask=MASK, simulations=8, basis=basis).estimate(shapes)

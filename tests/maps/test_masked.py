@@ -95,7 +95,7 @@ def test_every_way_to_the_cubic_term_is_the_plain_sum(lmax, fields, basis, monke
 @pytest.mark.parametrize(("lmax", "fields", "cut"), [(12, "TE", 12), (48, "T", 10)])
 def test_the_linear_term_is_the_plain_mean_up_to_its_cut(lmax, fields, cut, monkeypatch):
     modes, filters, (data, *skies) = white_skies(10, lmax, fields)
-    monkeypatch.setattr(ensemble, "_signal_shares", lambda total, *_: np.ones(len(total), "f4"))
+    monkeypatch.setattr(ensemble, "_signal_shares", lambda total, *_: np.ones(total.shape[1], "f4"))
     if cut < lmax:
         monkeypatch.setattr(linear_term, "_MOST_BYTES", 4 * cut**2 * 60)
     cut = linear_term.Pairs(filters).lmax
@@ -114,6 +114,17 @@ def test_a_linear_term_that_is_all_noise_is_shrunk():
     unit = np.einsum("a,b,c->abc", *[filters.norms] * 3)
     shrunk = result.linear_term(data, filters)
     assert np.linalg.norm(shrunk / unit) < 0.3 * np.linalg.norm(plain / unit)
+
+
+@pytest.mark.slow
+def test_shrinking_costs_a_squeezed_shape_nothing(monkeypatch):
+    mask = np.random.default_rng(0).random(768).repeat(16) > 0.2
+    mask, sky, b = hp.reorder(mask, n2r=True), bp.simulate(lmax=70), bp.compute("local", 60)
+    shrunk = bp.measure(sky, 60, mask=mask, simulations=32, force=True).estimate(b)
+    KEPT.clear()
+    monkeypatch.setattr(ensemble, "_signal_shares", lambda total, *_: np.ones(total.shape[1], "f4"))
+    plain = bp.measure(sky, 60, mask=mask, simulations=32, force=True).estimate(b)
+    assert shrunk.sigma < 1.005 * plain.sigma and shrunk.sigma_seed < 0.9 * plain.sigma_seed
 
 
 @pytest.mark.slow

@@ -72,3 +72,16 @@ def test_a_simulated_sky_opens_and_its_seed_still_gives_it():
     stored, now = DATA / "alm_v1.fits", bp.simulate("local", 100, 10, **PLATEAU)
     cubes = [bp.measure(sky, 10, **PLATEAU).cubic for sky in (stored, now)]
     np.testing.assert_allclose(*cubes, atol=1e-3 * abs(cubes[0]).max())
+
+
+def test_files_with_spins_open_whole():
+    b, rows = (
+        bp.load(DATA / "bispectrum_spins_v3.h5"),
+        csv_values((DATA / "bispectrum_v2.csv").read_text()),
+    )
+    np.testing.assert_allclose(b.angle_averaged(*rows[:, :3].T.astype(int)), rows[:, 3], atol=1e-6)
+    stored = bp.load_measurement(DATA / "measurement_v4.h5")
+    again = bp.measure(DATA / "sky_for_setup_v2.fits", 9, spin=2, setup=DATA / "setup_v2.h5")
+    first, second = stored.estimate(b), again.estimate(b)
+    assert first.sigma == pytest.approx(second.sigma, rel=0.01)
+    assert abs(first.fnl - second.fnl) < 0.01 * first.sigma

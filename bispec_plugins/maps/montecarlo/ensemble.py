@@ -89,7 +89,7 @@ def simulate_ensemble(
     pairs, count = Pairs(filters), len(sources)
     groups = np.array_split(np.arange(count), max(4, math.ceil(count / _GROUP)))
     products, contrast = (np.zeros(pairs.shape, np.complex64) for _ in range(2))
-    power, squares = np.zeros(filters.whitening.shape[:2]), np.zeros(pairs.lmax + 1)
+    power, squares = np.zeros(filters.whitening.shape[:2]), np.zeros((2, pairs.lmax + 1))
     # With these weights on the groups the mean cancels, and the noise is that of the plain sum.
     sizes, signs = np.array(list(map(len, groups))), (-1.0) ** np.arange(len(groups))
     signs -= signs @ sizes / count
@@ -147,9 +147,10 @@ def _signal_shares(total: Array, squares: Array, groups: int) -> Array:
     """Return the share of the products' power at each L that is not the simulations' own noise.
 
     Shrinking the linear term by it lowers the variance. It gives no bias, as that term has no mean.
+    The larger share of the two that `Pairs.power` gives is taken, so that no shape loses.
     """
     noise = (squares - total) / (groups - 1)
-    return np.clip(1 - noise / np.maximum(total, 1e-300), 0, 1).astype(np.float32)
+    return np.clip(1 - noise / np.maximum(total, 1e-300), 0, 1).max(axis=0).astype(np.float32)
 
 
 def _observe(

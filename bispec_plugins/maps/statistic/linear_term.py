@@ -8,6 +8,7 @@ pixels, keeps the triangle rule exact. The rest adds to the variance, and so to 
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -66,10 +67,24 @@ class Pairs:
         return by_degree
 
     def power(self, products: ComplexArray) -> Array:
-        """Return the squares of the products' a_lm, summed over M and the pairs, for each L."""
-        values = products.view(np.float32)
-        squares = np.einsum("np,np->n", values, values)
-        return np.asarray(np.bincount(harmonics.degrees(self.lmax), squares), float)
+        """Return two sums over M of the squares of the products' a_lm, with the shape (2, L).
+
+        The first is over all pairs. The second is of the whitened sky's square, in which they add
+        up coherently, as they do for a squeezed shape.
+        """
+        values, degrees = products.view(np.float32), harmonics.degrees(self.lmax)
+        squares = np.einsum("np,np->n", values, values), abs(products @ self._whitened_square) ** 2
+        return np.array([np.bincount(degrees, own) for own in squares])
+
+    @cached_property
+    def _whitened_square(self) -> Array:
+        """The weights of the pairs that come closest to it."""
+        filters, (b, c) = self.filters, self.modes
+        root = np.sqrt(2 * np.arange(filters.lmax + 1) + 1)[:, None, None]
+        white, fields = root * filters.whitening @ filters.functions, filters.functions.shape[1]
+        wanted = (root * np.eye(fields)).reshape(-1, fields)
+        fit = np.linalg.lstsq(white.reshape(len(wanted), -1), wanted, rcond=1e-3)[0]
+        return np.asarray((fit @ fit.T)[b, c] * (2 - (b == c)), np.float32)
 
     def linear_terms(self, overlaps: Array) -> Iterator[Array]:
         """Yield 3 int X_a(sky) P_bc for each sky, symmetrised, from their `overlaps`."""
