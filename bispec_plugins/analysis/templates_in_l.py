@@ -69,7 +69,7 @@ def template(function: Callable[..., Any], name: str = "") -> TemplateInL:
     """Return a template for forecasts and for estimates from maps, alone or beside shapes.
 
     function: the reduced bispectrum b(l1, l2, l3) of the temperature in muK^3, symmetric in the
-        three. Its amplitude stands where a shape has f_NL.
+        three, which come as arrays of floats. Its amplitude stands where a shape has f_NL.
     """
     if not callable(function):
         raise InputError(f"A template is a function of (l1, l2, l3), not {function!r}.")

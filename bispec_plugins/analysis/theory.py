@@ -32,7 +32,7 @@ from bispec_plugins.framework import registry
 from bispec_plugins.framework.contracts import Backend, Integrator, Provider
 from bispec_plugins.framework.offers import with_b_modes, with_spectra
 from bispec_plugins.framework.runner import Runner, running
-from bispec_plugins.framework.shape_sources import resolve_shape
+from bispec_plugins.framework.shape_sources import in_python_file, resolve_shape
 from bispec_plugins.notes import inherit
 from bispec_plugins.numerics.triples import spread_triples
 from bispec_plugins.primordial.bound import BoundShape
@@ -239,6 +239,8 @@ def template_values(templates: Sequence[Template], power: Power, lmax: int) -> A
 
 
 def _template(source: Any) -> Template:
+    if isinstance(source, str) and (own := in_python_file(source)) is not None:
+        return own if isinstance(own, TemplateInL) else resolve_shape(own)
     if isinstance(source, Bispectrum | TemplateInL) or (
         isinstance(source, str) and source == LENSING
     ):

@@ -14,6 +14,9 @@ from bispec_plugins.files.atomic import check_writable
 from bispec_plugins.maps import planck as analysis
 from bispec_plugins.numerics.triples import check_lmax
 
+_LISTED = 7
+"""As many files as the analysis needs without simulations."""
+
 
 def planck(
     folder: Annotated[Path, typer.Argument(help="Where the files are, or are to go.")],
@@ -68,7 +71,13 @@ def _prepare(
     check_writable(output, overwrite=overwrite)
     if missing:
         size = sum(file.size for file in missing) / 1e9
-        print(f"{len(missing)} files of {size:.1f} GB are missing.", file=sys.stderr)
+        names = [file.name for file in missing[:_LISTED]] + ["..."] * (len(missing) > _LISTED)
+        print(
+            f"{len(missing)} files of {size:.1f} GB are missing:",
+            *names,
+            sep="\n  ",
+            file=sys.stderr,
+        )
         if not (yes or (sys.stdin.isatty() and typer.confirm("Download them?", err=True))):
             raise InputError(f"Nothing was downloaded. Add --yes, or put the files into {folder}.")
         analysis.fetch_files(missing, folder, mirror)

@@ -36,6 +36,7 @@ _HOPELESS = 0.8
 """Beyond this bound a shape is refused. It is above that of the bins, which is no bound."""
 _HELD = 0.045
 """A basis holds a shape if it may move f_NL by less than this many sigma."""
+_ADVICE = "If no basis of the file holds it, run 'bispec measure' on a map, and give that as data."
 _LONGEST_SECONDS = 2.0
 """A function that would take longer on all the triangles is replaced by a spline."""
 
@@ -133,7 +134,7 @@ class ModeBasis(View):
 
     def doubt(self, name: str, samples: Array, error: float = 0.0) -> Doubt | None:
         causes = {
-            f"is not held by the basis {self.name}": (self.shift(samples), _advice(self._p)),
+            f"is not held by the basis {self.name}": (self.shift(samples), _ADVICE),
             "is too uncertain itself": (error, UNCERTAIN),
             "rests on a table that ends where the data have weight": (
                 self.size(samples[2 * _PROBES :]) / (self.size(samples) or np.inf),
@@ -149,11 +150,6 @@ class ModeBasis(View):
         return Doubt(f"{name} {cause}. {effect} {advice}", size > _HOPELESS)
 
 
-def _advice(p: int) -> str:
-    larger = "Leave basis out, which takes the largest that is needed. Or run" if p < 30 else "Run"
-    return f"{larger} 'bispec measure' on a map, and give its file as the data."
-
-
 class ModalData(LinearData):
     """Bases in order of size, each of which is read when a shape first needs it."""
 
@@ -164,21 +160,26 @@ class ModalData(LinearData):
         self.bases, self.name = bases, name
 
     def view_for(self, shapes: Sequence[BoundShape], templates: Sequence[BoundShape] = ()) -> View:
-        """Return the smallest basis that holds the shapes, or else the one that comes nearest."""
-        shifts: dict[ModeBasis, float] = {}
+        """Return the smallest basis that holds the shapes, or else the one that comes nearest.
+
+        A shape that is refused counts the same however far off it is, so it does not sway the
+        choice.
+        """
+        misses: dict[ModeBasis, float] = {}
         for basis in (load() for load in self.bases.values()):
-            shifts[basis] = _worst_shift(basis, shapes, templates) if len(self.bases) > 1 else 0
-            if shifts[basis] < _HELD:
-                break
-        return min(shifts, key=shifts.__getitem__)
+            shifts = _shifts(basis, shapes, templates) if len(self.bases) > 1 else np.zeros(0)
+            if np.all(shifts < _HELD):
+                return basis
+            misses[basis] = float(np.minimum(shifts, _HOPELESS).sum())
+        return min(reversed(misses), key=misses.__getitem__)
 
 
-def _worst_shift(
+def _shifts(
     basis: ModeBasis, shapes: Sequence[BoundShape], templates: Sequence[BoundShape]
-) -> float:
+) -> Array:
     rows = np.array([basis.of(shape) for shape in (*templates, *shapes)])
     samples = np.array(list(map(basis.sample, (*templates, *shapes), rows)))
     if count := len(templates):
         with contextlib.suppress(np.linalg.LinAlgError):
             samples[count:] -= basis.moments.overlaps(rows[count:], rows[:count]) @ samples[:count]
-    return max(map(basis.shift, samples), default=0)
+    return np.array(list(map(basis.shift, samples)))

@@ -64,6 +64,7 @@ def _draw_band(axes: Any, scan: "Scan", varying: list[str]) -> None:
     if sigma.max() > 50 * sigma.min():
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(sigma.min())))
     held = [f"{_label(scan, name)} = {scan.best[name]:.4g}" for name in varying[1:]]
+    held += [f"jointly with {as_label(name)}" for name in scan.marginalised]
     axes.set(ylabel=FNL, title=", ".join([as_label(scan.shape), *held]))
     axes.margins(x=0)
 
@@ -107,10 +108,14 @@ def _label(scan: "Scan", name: str) -> str:
 
 
 def _name_axis(axes: Any, which: str, scan: "Scan", name: str) -> None:
-    from matplotlib.ticker import LogFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     ticks = np.unique(scan.grid[name])
     axes.set(**{f"{which}label": _label(scan, name)})
     if len(ticks) > 2 and ticks[0] > 0 and np.ptp(np.diff(np.log(ticks))) < 1e-6:
         axes.set(**{f"{which}scale": "log"})
-        getattr(axes, f"{which}axis").set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+        axis, span = getattr(axes, f"{which}axis"), ticks[-1] / ticks[0]
+        steps = (1,) if span > 300 else (1, 2, 5) if span > 6 else range(1, 10)
+        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())

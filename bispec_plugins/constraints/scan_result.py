@@ -171,10 +171,11 @@ class Scan(Credited):
         where = f" at {fitted}" * bool(fitted) + f", with {held} held" * bool(held)
         at = self.best_index
         more, less = ("at least ", "<") if self.p_value_is_bound else ("", "=")
+        p_value = max(self.p_value, 1e-300)
         facts = {
             "best fit": f"f_NL = {self.fnl[at]:.4g} +- {self.sigma[at]:.4g}{where}",
             "local": f"{self.local_significance:.2f} sigma, p = {self.local_p_value:.2g}",
-            "global": f"{more}{self.global_significance:.2f} sigma, p {less} {self.p_value:.2g}, "
+            "global": f"{more}{self.global_significance:.2f} sigma, p {less} {p_value:.2g}, "
             f"from {len(self.gaussian_peaks)} Gaussian draws",
         }
         free = f", jointly with {', '.join(self.marginalised)}" * bool(self.marginalised)

@@ -19,7 +19,7 @@ from bispec_plugins.files.identity import identity
 from bispec_plugins.files.numpy_files import read_bundle, write_bundle
 from bispec_plugins.files.versions import version
 
-_RECIPE = 3
+_RECIPE = 4
 """Raise this when a change to the code alters what is cached."""
 
 

@@ -32,9 +32,10 @@ def fetch(address: str, path: Path, start: bytes, sha256: str | None, where: str
             status = getattr(getattr(error, "response", None), "status_code", 500)
             is_passing = status >= 500 and isinstance(error, requests.RequestException)
             if attempt == _ATTEMPTS or not is_passing:
+                is_answer = isinstance(error, requests.HTTPError)
+                cause = type(error).__name__ + f" {status}" * is_answer
                 raise InputError(
-                    f"Cannot download {address} into {path.parent} ({type(error).__name__}). "
-                    f"{where}"
+                    f"Cannot download {address} into {path.parent} ({cause}). {where}"
                 ) from error
             time.sleep(_PAUSE_SECONDS * attempt)
     with part.open("rb") as file:

@@ -36,8 +36,8 @@ def resolve_shape(source: Any, /, **parameters: Any) -> Shape:
             if not np.array_equal(parameters[key], in_name[key]):
                 warn(f"{source} sets {key} itself, so {key}={parameters[key]} has no effect.")
         parameters = parameters | in_name
-        if match := _IN_PYTHON_FILE.fullmatch(text):
-            source = from_python_file(match[1], match[2] or "shape")
+        if (own := in_python_file(text)) is not None:
+            source = own
         elif ("shape", text) not in registry().plugins and _looks_like_a_file(text):
             if Path(text).suffix.lower() in (".h5", ".hdf5"):
                 raise InputError(
@@ -53,6 +53,12 @@ def resolve_shape(source: Any, /, **parameters: Any) -> Shape:
         )
     found = source if isinstance(source, Shape) else Shape(source)
     return inherit(found.with_parameters(**parameters) if parameters else found)
+
+
+def in_python_file(text: str) -> Any:
+    """Return what text such as "model.py:shape" names, or None for any other text."""
+    match = _IN_PYTHON_FILE.fullmatch(text)
+    return from_python_file(match[1], match[2] or "shape") if match else None
 
 
 def split_values(text: str) -> tuple[str, dict[str, Any]]:

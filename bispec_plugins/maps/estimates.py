@@ -158,6 +158,7 @@ class Estimate(Amplitudes):
         return [
             self._table("shape", self.shapes, idle),
             units_note(self.shapes),
+            (parity := self.inputs.get("parity")) and f"Only an {parity} l1 + l2 + l3 is fitted.",
             lensing,
             doubt or None,
         ]

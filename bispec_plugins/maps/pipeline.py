@@ -149,7 +149,7 @@ def measure(
         sources = simulation_sources(
             simulations, lmax, needed=not seen.is_isotropic, noise=noise_simulations
         )
-        check_size(seen, len(sources) * bool(spin))
+        check_size(seen, sources if spin else [])
         seen, spectra = _with_first_simulation(seen, sources), spectra_of(spectra)
         reach = len(seen.window) - 1
         theory = Theory.of(
@@ -162,6 +162,11 @@ def measure(
             methods,
             simulations is None,
         )
+        if hits is not None and not whole.seen.noise.any():
+            raise InputError(
+                "Hits give no level of the noise. Give the experiment its noise, or give your own "
+                "simulations with theirs."
+            )
         scalar = dataclasses.replace(
             theory, fields=fields.without_b, spectra=theory.spectra.without_b()
         )

@@ -100,7 +100,7 @@ def fetch_files(files: list[File], folder: Path, mirror: str | None) -> None:
     """Download files. Those of a mirror are kept whatever their hashes, which are judged later."""
     for file in files:
         address = (mirror.rstrip("/") + "/" if mirror else file.folder) + file.name
-        where = f"Run the command again to go on, or put {file.name} into {folder} yourself."
+        where = f"After a lost connection, run the command again. Or put the file into {folder}."
         log.info("Fetching %s.", file.name)
         fetch(address, folder / file.name, b"SIMPLE", None if mirror else file.sha256, where)
 

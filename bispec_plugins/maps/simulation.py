@@ -176,6 +176,6 @@ def _check_weak(addition: ComplexArray, signal: Array, fnl: float) -> None:
     if excess > 0.1:
         warn(
             f"fnl = {fnl:g} adds {excess:.0%} to the power spectrum, so the sky is no longer "
-            "weakly non-Gaussian, and its bispectrum is off by about as much.",
+            "weakly non-Gaussian. Its bispectrum is off by as much or more, and may change sign.",
             AccuracyWarning,
         )

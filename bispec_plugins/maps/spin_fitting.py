@@ -7,6 +7,7 @@ response.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -38,10 +39,13 @@ _LOSS, _LOSS_WITH_SKIES = 4e-5, 0.01
 _PROBE_GRADIENTS = 32
 _MIXTURES, _LOW_LMAX = 1500, 20
 """A statistic that ends below this l is quick, but has so few modes that its samples scatter
-widely.
-So it is sampled on many sums of the skies, each of which is another such sky."""
-_LEAST_GAIN_ERROR = 0.02
+widely. So it is sampled on many sums of the skies, each of which is another such sky."""
+_LEAST_GAIN_ERROR = 0.03
 """What the modes leave that the skies do not balance."""
+_STRONG = 3
+"""In sigma. Beyond this, a tensor's own variance is as large as that of the Gaussian sky."""
+_FEW_MODES = 0.7
+"""Sums of n skies share their chance, which was measured to move sigma by this over sqrt(n)."""
 _SPINS_TO_TRY = (2, 4, 6, 8, 12, 16)
 
 
@@ -128,9 +132,10 @@ def fit_with_spins(
             float(_relative_error(f.samples**2, f.samples**2 - np.mean(f.samples**2))) / 2
             for f in filters
         )
+        sigma_error = math.hypot(sigma_error, is_quick * _FEW_MODES / math.sqrt(total))
         if filters[0].on_probes.size:
             response = _calibrated(response, fisher[own, own], gains, filters)
-    return Estimate(
+    fit = Estimate(
         shapes=names,
         statistic=np.array(statistic),
         response=response,
@@ -144,6 +149,21 @@ def fit_with_spins(
         sigma_error=sigma_error,
         sigma_seed=sigma_seed,
     )
+    return fit.with_notes(_notes(fit, exact, is_masked=bool(skies.simulated)))
+
+
+def _notes(fit: Estimate, exact: list[AnyModes], *, is_masked: bool) -> Iterator[str]:
+    for name, b, significance in zip(fit.shapes, exact, abs(fit.fnl) / fit.sigma):
+        if b.odd and significance > _STRONG:
+            yield (
+                f"sigma is the error on a Gaussian sky. {name} lies in few modes, so a signal as "
+                "strong as this may scatter by half of itself."
+            )
+        elif is_masked and not isinstance(b, AngularModes):
+            yield (
+                f"Beside a shape with spins, {name} takes that shape's filter and simulations. So "
+                "its f_NL differs by chance from that of a fit without one."
+            )
 
 
 def _filter(terms: SpinTerms, skies: SpinSkies, is_quick: bool, runner: TaskRunner) -> _Filter:

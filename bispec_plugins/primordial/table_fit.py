@@ -27,12 +27,19 @@ _QUANTITIES = {"S": "S", "B": "B_zeta in Mpc^6", "t": "S = (5/18) B / (P1 P2 P3)
 class Interpolant:
     """S = K^tilt x^squeeze F(ln K, x, ((k3 - k2)/k1)^2), with F a smooth spline.
 
-    Here k1 <= k2 <= k3 and x = 2 k1 / (k2 + k3). A symmetric shape is smooth in these.
+    Here k1 <= k2 <= k3 and x = 2 k1 / (k2 + k3). A symmetric shape is smooth in these. One whose
+    two long legs differ is not even in k3 - k2, so with `is_even` false the last is not squared.
     """
 
     def __init__(
-        self, columns: ShapeColumns, quantity: str | None, skip_open: bool, name: str
+        self,
+        columns: ShapeColumns,
+        quantity: str | None,
+        skip_open: bool,
+        name: str,
+        is_even: bool = True,
     ) -> None:
+        self._power = 1 + is_even
         self.name, self.has_scale = name, columns.has_scale
         rows = distinct_rows(columns, skip_open=skip_open)
         k, values = rows.k, rows.values
@@ -44,7 +51,7 @@ class Interpolant:
         self.low, self.high, self.k_range = logs.min(axis=1), logs.max(axis=1), (k.min(), k.max())
         if self.has_scale and np.ptp(logs[0]) < 1e-3:
             raise InputError(f"{name} has one value of k1 + k2 + k3. Give it as alpha, beta and S.")
-        opening = self._coordinates(k)[:, 2]
+        opening = self._coordinates(k)[:, 2] ** (2 / self._power)
         if (
             self.high[1] < -0.3
             or np.ptp(logs[1]) < 0.3
@@ -138,7 +145,7 @@ class Interpolant:
         x = (scale - self.low[0]) / np.maximum(self.high[0] - self.low[0], 1e-3)
         # Shapes change most where the sides are alike, so the root puts more knots there.
         y = (np.sqrt(1 - ratio) - 1) / max(np.sqrt(1 - self.low[1]) - 1, 1e-3)
-        return np.asarray(np.clip(np.array([x, y, ((k[2] - k[1]) / k[0]) ** 2]).T, 0, 1))
+        return np.asarray(np.clip(np.array([x, y, ((k[2] - k[1]) / k[0]) ** self._power]).T, 0, 1))
 
     def _quantity(self, named: str | None, given: str | None, k: Array, values: Array) -> str:
         if given and named and given != named.replace("t", "B"):

@@ -19,9 +19,7 @@ _NEARLY_FOLDED = 1e-6
 class LegsInterpolant:
     """One fit of S over its polarization factor for each order of the modes by their sides."""
 
-    def __init__(
-        self, columns: ShapeColumns, legs: Key, fit: Callable[[ShapeColumns], Interpolant]
-    ) -> None:
+    def __init__(self, columns: ShapeColumns, legs: Key, fit: Callable[..., Interpolant]) -> None:
         self._legs, self._fits, k = legs, dict[Key, Interpolant](), columns.k
         with np.errstate(all="ignore"):
             factor = polarization_factor(legs, k)
@@ -37,7 +35,8 @@ class LegsInterpolant:
                 )
             values = columns.values[own] / factor[own]
             self._fits[modes] = fit(
-                replace(columns, k=k[:, own], values=values, numbers=columns.numbers[own])
+                replace(columns, k=k[:, own], values=values, numbers=columns.numbers[own]),
+                is_even=modes[1] == modes[2],
             )
         worst = max(self._fits.values(), key=lambda own: own.error)
         self.error, self.scatter = worst.error, max(own.scatter for own in self._fits.values())

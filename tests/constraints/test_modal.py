@@ -2,6 +2,7 @@
 
 import itertools
 import shutil
+import warnings
 
 import h5py
 import numpy as np
@@ -85,3 +86,13 @@ def test_the_bound_holds_for_the_bispectra():
     shape = bp.shape("running-local", n_ng=0.5)
     bound, truth = bound_and_truth(basis, shape, lmax=2000, rtol=0.03)
     assert truth < bound < 3 * truth
+
+
+def test_a_hopeless_point_does_not_choose_the_basis_of_the_others():
+    data = bp.load_data(DATA / "cmb_best_made_up.hdf5")
+    with warnings.catch_warnings(action="ignore"):
+        alone, beside = (
+            bp.scan("feature", {"omega": [5, 10, 20, *far]}, data) for far in ([], [200])
+        )
+    np.testing.assert_allclose(beside.fnl[:3], alone.fnl)
+    assert np.isnan(beside.fnl[3])

@@ -241,3 +241,24 @@ def test_from_the_command_line():
     assert next(
         row[3] for row in csv_values(Path("b.csv").read_text()) if tuple(row[:3]) == (3, 4, 5)
     ) * gaunt_size(np.array([3, 4, 5])) == pytest.approx(-0.8424, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_table_whose_long_legs_differ_gives_its_function():
+    def uneven(a, b, c):
+        return 81 * a * a * b * c / (a + b + c) ** 4
+
+    random = np.random.default_rng(0)
+    x = np.append(random.uniform(0.02, 1, 2400), 10 ** random.uniform(-3, -1, 600))
+    k = np.array([x, random.uniform(np.maximum(x, 1 - x), 1), 1 + 0 * x])
+    a, b, c = random.permuted(2 * k / k.sum(axis=0), axis=0)
+    columns = {"alpha": b - c, "beta": 1 - a, "S": uneven(a, b, c)}
+    table = bp.tabulated_shape(columns, legs="cdi zeta zeta", outside="extrapolate")
+    exact = bp.compute(bp.correlators({"cdi zeta zeta": uneven}), 10)
+    assert bp.compute(table, 10)(4, 6, 8) == pytest.approx(exact(4, 6, 8), rel=0.003)
+
+
+def test_a_forecast_says_which_r_it_has():
+    b = bp.compute("gravity-tss(r=0.03)", 9)
+    assert "has its own r" in " ".join(bp.forecast(b).notes)
+    assert not bp.forecast(b, r=0.03).notes

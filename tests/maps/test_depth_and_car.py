@@ -1,5 +1,7 @@
 """Uneven noise, the user's own noise, CAR maps, and templates in l."""
 
+from pathlib import Path
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -148,3 +150,14 @@ def test_templates_in_l():
     assert "b at l = 320" in str(fit) and np.all(fit.sigma_joint > fit.sigma)
     with pytest.raises(bp.ShapeError, match="symmetric"):
         bp.forecast(bp.template(lambda a, b, c: a), 20)
+
+
+def test_a_template_in_a_file_and_repeated_noise():
+    Path("own.py").write_text(
+        "import bispec_plugins as bp\nt = bp.template(lambda a, b, c: 1 + 0 * a)"
+    )
+    f = bp.forecast("own.py:t", 20)
+    assert f.sigma == pytest.approx(bp.forecast("point-sources", 20).sigma, rel=1e-3)
+    sky, *skies = (bp.simulate(lmax=20, seed=seed) for seed in range(9))
+    with pytest.warns(bp.BispecWarning, match="Only 1 of the 8 noise maps differ"):
+        bp.measure(sky, 20, simulations=skies, noise_simulations=[sky / 100] * 8)

@@ -340,7 +340,7 @@ def test_a_measurement_file_is_a_round_trip(basis):
         bp.load("m.h5")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_measurements_of_each_format_version_open(version):
     expected = json.loads((DATA / f"estimate_v{version}.json").read_text())
     result = bp.load_measurement(DATA / f"measurement_v{version}.h5").estimate(expected["shapes"])

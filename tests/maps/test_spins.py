@@ -56,7 +56,7 @@ def test_gain_and_scatter_under_a_mask(waves):
     def estimate(fnl, seed):
         with mock.patch.object(harmonics, "gaussian", with_exact_power):
             sky = bp.simulate(waves, fnl, 12, "TEB", seed, experiment=NOISY)
-        m = bp.measure(sky, 12, "TEB", NOISY, mask, force=True)
+        m = bp.measure(sky, 12, "TEB", NOISY, mask, force=True, simulations=40)
         return m.estimate(waves, subtract_lensing=False)
 
     fits = [[estimate(sign * amplitude, seed) for sign in (1, -1)] for seed in range(50)]

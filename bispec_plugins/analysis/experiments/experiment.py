@@ -331,6 +331,8 @@ def whitening(signal: Array, noise: Array, lmin: int) -> Array:
     try:
         factors = np.linalg.inv(np.linalg.cholesky(total)) * pairs
     except np.linalg.LinAlgError:
+        if count == 3 and not total[:, 2, 2].all():
+            raise InputError("B has no variance. Give it noise, r or lensing_b.") from None
         raise InputError(
             "The spectra are not positive at every l, or have TE^2 above TT EE."
         ) from None

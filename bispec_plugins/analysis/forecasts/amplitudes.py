@@ -27,6 +27,7 @@ from bispec_plugins.analysis.theory import (
     units_note,
 )
 from bispec_plugins.arrays import Array, IntArray
+from bispec_plugins.bispectrum.result import Bispectrum
 from bispec_plugins.cosmology.spectra import BModes, spectra_of
 from bispec_plugins.errors import warn
 from bispec_plugins.files.readings import readings_of
@@ -38,6 +39,7 @@ from bispec_plugins.framework.offers import (
     for_sums,
 )
 from bispec_plugins.notes import noted
+from bispec_plugins.primordial.shape import Shape
 from bispec_plugins.results.base import Result, Values
 from bispec_plugins.results.figures import COLOURS, Canvas, Figure, as_label, shown
 from bispec_plugins.results.tables import Section, Table
@@ -78,8 +80,8 @@ class Forecast(Result):
         sigma_marginalised="marginalised",
         lensing_bias="lensing bias",
         sigma_lensed="sigma, lensed",
-        sigma_even="even parity",
-        sigma_odd="odd parity",
+        sigma_even="even l1+l2+l3",
+        sigma_odd="odd l1+l2+l3",
     )
 
     @property
@@ -158,10 +160,7 @@ class Forecast(Result):
         return [*tables, units_note(self.shapes)]
 
     def _remarks(self) -> list[str | None]:
-        has_b = "B" in self.inputs.get("fields", "")
-        used = self.inputs.get("experiment", {})
-        is_given = any(each.get("noise") for each in used.get("combined", [used]))
-        return [self.note, self.lensing_note, _FOREGROUNDS if has_b and not is_given else None]
+        return [self.note, self.lensing_note]
 
 
 @noted
@@ -231,7 +230,34 @@ def forecast_each(
     )
     with theory.backend.guard():
         bispectra = [theory.modes(template) for template in templates]
-        return [_forecast(survey, bispectra, names, theory, shared) for survey in surveys]
+        notes = _on_tensors(templates, bispectra, b_modes.r) if spectra is None else []
+        results = [_forecast(survey, bispectra, names, theory, shared) for survey in surveys]
+    return [result.with_notes([*notes, *_on_foregrounds(result.inputs)]) for result in results]
+
+
+def _on_tensors(templates: list[Template], bispectra: list[AnyModes], r: float) -> list[str]:
+    """A shape's own parameter r is not that of the covariance."""
+    notes = []
+    for template in (template for template, b in zip(templates, bispectra) if b.odd):
+        if isinstance(template, Shape | Bispectrum):
+            own = (
+                template.parameters
+                if isinstance(template, Shape)
+                else template.inputs["shape"]["parameters"]
+            )
+            if own.get("r", r) != r:
+                notes.append(
+                    f"{template.label} has its own r, and the covariance has r = {r:g}. Set both."
+                )
+            elif not r:
+                notes.append("The covariance holds no tensor power. Give r to add it.")
+    return notes
+
+
+def _on_foregrounds(inputs: Mapping[str, Any]) -> list[str]:
+    used = inputs["experiment"]
+    is_given = any(each.get("noise") for each in used.get("combined", [used]))
+    return [_FOREGROUNDS] * ("B" in inputs["fields"] and not is_given)
 
 
 def _forecast(
@@ -254,7 +280,7 @@ def _forecast(
     matrices, odd = by_parity.sum(axis=0), by_parity[1, -1, :-1, :-1]
     fisher = matrices[-1, :-1, :-1]
     check_visible(fisher, names)
-    first_top = min(lmax, max(20, 2 * survey.lmin))
+    first_top = min(lmax, max(3 if odd.any() else 20, 2 * survey.lmin))  # B counts at the lowest l
     tops = np.unique(np.geomspace(first_top, lmax, 40).round()).astype(np.int64)
     inputs = {"lmax": lmax, "fields": str(survey.fields), "experiment": survey.describe(), **shared}
     inputs["files"] = shared["files"] + survey.readings()

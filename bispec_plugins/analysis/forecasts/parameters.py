@@ -168,6 +168,7 @@ def forecast_parameters(
         amplitudes.inputs,
         amplitudes.lensing_note,
         symbols=model.symbols,
+        notes=amplitudes.notes,
     )
 
 

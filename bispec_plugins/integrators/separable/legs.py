@@ -152,7 +152,10 @@ class WithLegs(Method):
         for key, part in self._parts.items():
             if has_tensor([key]):
                 part.check()
-        rays, each = zip(*(own.densities(job.transfer, most_knots) for own in self._parts.values()))
+        first_knots = int(most_knots / ACCURACY.step) - 1  # which leaves room for the check
+        rays, each = zip(
+            *(own.densities(job.transfer, first_knots) for own in self._parts.values())
+        )
         if any(own.wants_more and own.misfit > 0.03 for own in each):
             raise Unresolved(f"it varies too fast in k for {most_knots} knots")
         self.density = KnotDensity.eased(

@@ -1,7 +1,9 @@
 """The skies of the simulations, as the user names them: a number, files, arrays or a generator."""
 
 import os
+import shutil
 import tempfile
+import weakref
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bispec_plugins.errors import InputError, require, warn
+from bispec_plugins.files.identity import identity
 from bispec_plugins.files.readings import split_options
 from bispec_plugins.maps.montecarlo.ensemble import ENOUGH_SIMULATIONS, MIN_SIMULATIONS
 
@@ -22,11 +25,19 @@ class WithNoise(NamedTuple):
     noise: Any
 
 
+class _Folder:
+    """A temporary folder that goes when this does."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="bispec-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
 class Spooled:
     """An array from a generator, which waits in a temporary file that goes when this does."""
 
-    def __init__(self, sky: Any, folder: tempfile.TemporaryDirectory[str], number: int) -> None:
-        self._folder, self._path = folder, Path(folder.name, f"{number}.npy")
+    def __init__(self, sky: Any, folder: _Folder, number: int) -> None:
+        self._folder, self._path = folder, folder.path / f"{number}.npy"
         self._wcs = getattr(sky, "wcs", None)
         np.save(self._path, np.ma.filled(sky, np.nan) if np.ma.isMA(sky) else np.asarray(sky))
 
@@ -75,6 +86,7 @@ def simulation_sources(
                 f"There are {len(sources)} skies and {len(noises)} noise maps, so only the first "
                 f"{min(len(sources), len(noises))} of each are used."
             )
+        _check_repeats(noises)
         sources = list(map(WithNoise, sources, noises))
     if len(sources) < MIN_SIMULATIONS and (sources or needed):
         raise InputError(
@@ -84,11 +96,31 @@ def simulation_sources(
     return sources
 
 
+def _check_repeats(noises: list[Any]) -> None:
+    """Warn if too few of the noise maps differ. Files go by their paths."""
+    count = len(
+        {
+            identity(
+                [
+                    os.fspath(p) if isinstance(p, os.PathLike) else np.asarray(p)
+                    for p in parts_of(noise)
+                ]
+            )
+            for noise in noises
+        }
+    )
+    if count < min(len(noises), ENOUGH_SIMULATIONS):
+        warn(
+            f"Only {count} of the {len(noises)} noise maps differ, so the linear term holds their "
+            "chance pattern, and sigma is off. Give each sky its own noise."
+        )
+
+
 def held(skies: Any) -> Any:
     """Return a generator's skies so that they can be read again, and anything else as it is."""
     if not isinstance(skies, Iterator):
         return skies
-    folder, kept = tempfile.TemporaryDirectory(prefix="bispec-"), list[Any]()
+    folder, kept = _Folder(), list[Any]()
     for number, sky in enumerate(skies):
         if number == MOST_SIMULATIONS:
             raise InputError(f"The limit is {MOST_SIMULATIONS} simulations. End the generator.")

@@ -19,6 +19,8 @@ from bispec_plugins.maps.statistic.weighting import Weighting
 MOST_SPIN = 16
 _PROBES = 1.6
 """The skies that calibrate a mask, for each simulation."""
+_MORE_FOR_B = 2
+"""B's information lies in few modes, so it takes so many times the skies that were asked for."""
 _MOST_BYTES = 2e9
 
 
@@ -89,8 +91,14 @@ def checked_spin(spin: Any, fields: str) -> int:
     return int(spin)
 
 
-def check_size(seen: Observation, simulations: int) -> None:
+def _with_more_for_b(seen: Observation, sources: list[Any]) -> list[Any]:
+    is_more = "B" in seen.fields and all(isinstance(source, int) for source in sources)
+    return list(range(_MORE_FOR_B * len(sources))) if is_more else sources
+
+
+def check_size(seen: Observation, sources: list[Any]) -> None:
     """Refuse, before any work, skies that would be too large to keep."""
+    simulations = len(_with_more_for_b(seen, sources))
     size = 4 * (1 + 2 * _PROBES) * simulations * len(seen.fields.held) * (seen.lmax + 1) ** 2
     if size > _MOST_BYTES:
         raise InputError(
@@ -107,6 +115,7 @@ def simulate_skies(
     runner: Runner,
 ) -> SimulatedSkies:
     """Return the skies, and the probes. `observed` weights one of the user's own."""
+    sources = _with_more_for_b(weighting.seen, sources)
     count = round(_PROBES * len(sources))
     designs = [_balanced(size, seed) for size in (len(sources), count)]
     seen, degrees = weighting.seen, harmonics.degrees(weighting.seen.lmax)

@@ -117,7 +117,7 @@ class CarMaps:
 
 def _read(source: Any, role: str) -> tuple[Any, SkyFile]:
     """Return up to three rows, and what the header says. U gets HEALPix's sign."""
-    unit, name = None, ""
+    unit, name, is_iau = None, "", False
     if isinstance(source, str | os.PathLike):
         name, options = split_options(source)
         given = known_options(options, ("units",), name).get("units")
@@ -136,7 +136,12 @@ def _read(source: Any, role: str) -> tuple[Any, SkyFile]:
                 f"The header of {name} says {unit}, but units is {given}. Leave units out."
             )
         unit = unit or given
-    kind = source.wcs.wcs.ctype[0]
+    kind, facts = source.wcs.wcs.ctype[0], []
+    if role == "the noise" and source.shape[:-2] == (3, 3):
+        source = source[range(3), range(3)]
+        facts.append("II, QQ and UU, without the terms between them")
+    elif role == "a sky" and source.ndim == 3:
+        facts.append("U with the IAU's sign" if is_iau else "U taken to have HEALPix's sign")
     if (
         not kind.endswith("CAR")
         or source.wcs.wcs.crval[1] != 0
@@ -148,9 +153,9 @@ def _read(source: Any, role: str) -> tuple[Any, SkyFile]:
             f"equator, and is {kind} with the shape {source.shape}."
         )
     values = source.reshape(-1, *source.shape[-2:])
-    facts = (f"CAR, with {values.shape[1]} by {values.shape[2]} pixels",)
+    facts.insert(0, f"CAR, with {values.shape[1]} by {values.shape[2]} pixels")
     frame = {"RA": "C", "GL": "G", "EL": "E"}.get(kind[:2])
-    return values, SkyFile(None, (unit,) * len(values), frame, ("CAR",), facts, name)
+    return values, SkyFile(None, (unit,) * len(values), frame, ("CAR",), tuple(facts), name)
 
 
 def _on_same_pixels(mask: Any, sky: Any) -> Array:

@@ -54,22 +54,22 @@ class NoiseMaps:
         return NoiseMaps(*depths, halves)
 
     def check(self, instrument: Experiment) -> None:
-        """Refuse an experiment whose own noise would count twice, or is needed and missing."""
+        """Refuse an experiment whose own noise would count twice."""
         is_white = bool(instrument.noise_t or instrument.noise_e or instrument.noise_b)
         has_noise = is_white or bool(instrument.channels) or instrument.noise is not None
         if self.hits is not None:
-            if not has_noise:
-                raise InputError(
-                    "Hits give no level of the noise. Give the experiment its noise too."
-                )
-        elif self.half_missions is not None and has_noise:
-            raise InputError("The half missions give the noise. Leave the experiment's own out.")
-        elif instrument.channels:
+            return
+        if self.half_missions is not None and has_noise:
+            raise InputError(
+                "The half missions give the noise. Give the experiment only its beam and range, "
+                "as with --fwhm-arcmin."
+            )
+        if instrument.channels:
             raise InputError(
                 "A variance map replaces the noise of channels. Give only one, or give the inverse "
                 "variance as hits, which the channels' noise then follows."
             )
-        elif is_white:
+        if is_white:
             raise InputError(
                 "A variance map replaces the white noise. Set the experiment's noise_t and "
                 "noise_e to 0, or leave the variance out."

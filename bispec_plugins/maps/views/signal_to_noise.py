@@ -100,6 +100,8 @@ def signal_to_noise(
     templates, names = ([], []) if model is None else templates_of(model)
     _check(names, fnl, smoothing)
     fields = measured.fields.mixes[0] if fields is None else fields
+    if "B" in str(fields).upper() and "B" in measured.fields:
+        raise InputError("The signal to noise is drawn for T and E only. For B, use estimate.")
     legs = measured.fields.without_b.indices(fields)
     ells, width = _centres(measured, smoothing)
     kinds = sorted(set(legs))
