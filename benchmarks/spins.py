@@ -50,10 +50,12 @@ def gain():
         report(
             f"{name}: gain", f"{gains.mean():.3f} +- {errors}", "5%", abs(gains.mean() - 1) < 0.05
         )
-        scatter = np.std([estimate(0, seed).fnl for seed in range(SKIES)]) / fit.sigma[0]
+        squares = np.ravel([estimate(0, seed).fnl / fit.sigma for seed in range(SKIES)]) ** 2
+        scatter = squares.mean() ** 0.5
+        error = squares.std() / (2 * scatter * SKIES**0.5)  # few modes give wide tails
         report(
             "scatter over sigma",
-            f"{scatter:.2f}, sigma known to {fit.sigma_error:.0%}",
+            f"{scatter:.2f} +- {error:.2f}, sigma known to {fit.sigma_error:.0%}",
             "10%",
             abs(scatter - 1) < 0.1,
         )

@@ -201,12 +201,12 @@ def check_data(data: Any) -> None:
     source, local = load_data(data), resolve_shape("local")
     _require(source.name and source.citation, "name and citation must be given")
     alone, fit = source.fit([local]), source.fit([local, -2 * local, resolve_shape("equilateral")])
-    is_shared = [m[0, 1] / m[0, 0] for m in (fit.fisher, fit.response, fit.covariance)]
     _require(np.isfinite(fit.fnl).all() and np.all(fit.sigma > 0), "f_NL and sigma must be finite")
     scaled = np.array([fit.fnl[:2] * [1, -2], fit.sigma[:2] * [1, 2]]).T
     is_linear = np.allclose(scaled, [alone.fnl[0], alone.sigma[0]], 0, 0.02 * alone.sigma[0])
     _require(is_linear, "f_NL and sigma must go as 1 / S, whatever else is fitted")
-    _require(np.allclose(is_shared, -2, 0.02), "its matrices must hold the overlaps of the shapes")
+    overlaps = [m[0, 1] / m[0, 0] for m in (fit.fisher, fit.response, fit.covariance)]
+    _require(np.allclose(overlaps, -2, 0.02), "its matrices must hold the overlaps of the shapes")
     _require(np.all(abs(fit.correlation) < 1.001), "the covariance has correlations above 1")
 
 

@@ -151,9 +151,9 @@ class Scan(Credited):
         rows = slice(None) if self.fnl.size <= _MOST_ROWS else [best]
         data = np.array(list(self._data().values()))[:, rows]
         first, *columns = np.where(np.isfinite(data), data, np.nan)
-        corner, *titles = [*self.grid.keys(), "f_NL", "sigma", "95% lower", "95% upper"]
+        titles = [*self.grid, "f_NL", "sigma", "95% lower", "95% upper"]
         symbols = {name: own for name in self.grid if (own := symbol(name, self.symbols))}
-        table = Table(corner, map("{:.4g}".format, first), zip(titles, columns), symbols)
+        table = Table(titles[0], map("{:.4g}".format, first), zip(titles[1:], columns), symbols)
         return [table, *self._sections()]
 
     def _values(self) -> dict[str, Any]:

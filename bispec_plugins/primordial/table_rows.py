@@ -55,7 +55,7 @@ def distinct_rows(table: ShapeColumns, *, skip_open: bool) -> ShapeRows:
     if len(means) == len(values):
         return ShapeRows(k[:, first], means, 0.0, facts)
     departures = np.abs(values - means[group]) / _yardstick(k, means[group])
-    noise = float(np.sqrt(np.sum(departures**2) / (len(values) - len(means))))
+    noise = float(np.hypot.reduce(departures) / np.sqrt(len(values) - len(means)))
     clash = departures > _MAX_NOISE * (1 if noise > _MAX_NOISE else 5)
     if clash.any() or noise > _MAX_NOISE:
         worst = departures.argmax()

@@ -228,5 +228,6 @@ def test_a_sketch_of_moments_gives_the_sigma_of_the_whole_bispectrum():
     )
     whole = bp.compute("direction-dependent(L=4)", 1000)
     assert sketched.inputs["method"] == "sketch by " + whole.inputs["method"]
-    f = bp.forecast([sketched, whole])
+    with pytest.warns(bp.BispecWarning, match="degenerate"):
+        f = bp.forecast([sketched, whole])
     assert f.sigma[0] == pytest.approx(f.sigma[1], rel=0.002) and f.correlation[0, 1] > 0.9999

@@ -200,7 +200,7 @@ def test_both_bases_give_one_masked_estimate(monkeypatch):
 
 @pytest.mark.slow
 def test_the_order_that_a_refusal_names_will_do():
-    sky, b = bp.simulate(lmax=100), bp.compute("feature(omega=2000)", 100)
+    sky, b = bp.simulate(lmax=100), bp.compute("feature(omega=4000)", 100)
     with pytest.raises(bp.ResolutionError, match="higher order") as refusal:
         bp.measure(sky, 100).estimate(b)
     order = int(re.search(r"order=(\d+)", str(refusal.value))[1])

@@ -114,4 +114,4 @@ def test_a_log_hears_only_of_a_long_stage(monkeypatch, capsys):
         clock[0] = seconds
         bar.advance()
     bar.close()
-    assert capsys.readouterr() == ("", "stage: 3/5\n")
+    assert capsys.readouterr() == ("", "stage: 3/5, about 0:00:24 left\n")

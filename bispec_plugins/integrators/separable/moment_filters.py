@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -142,12 +142,12 @@ class ShiftedFilters:
             q = np.zeros((degrees, len(block), high - low, *rest), np.float32)
             for n in filter(is_live.item, block):
                 own = self.values[n].reshape(len(self.values[n]), -1)
-                first = (low - starts[n]) * math.prod(rest)
+                first = (low - starts.item(n)) * math.prod(rest)
                 _couple(couplings[n], own, first, n - block[0], q.reshape(*q.shape[:2], -1))
             yield bottom, q
 
 
-def _by_radius(blocks: list[Array], width: int) -> Array:
+def _by_radius(blocks: Sequence[Array], width: int) -> Array:
     """Return the last `width` functions of some blocks, with shape (radii, l * fields, L * p)."""
     parts = [block[..., -width:].transpose(2, 1, 3, 0, 4) for block in blocks]
     radii, _, *rest = parts[0].shape

@@ -150,7 +150,8 @@ def _signal_shares(total: Array, squares: Array, groups: int) -> Array:
     The larger share of the two that `Pairs.power` gives is taken, so that no shape loses.
     """
     noise = (squares - total) / (groups - 1)
-    return np.clip(1 - noise / np.maximum(total, 1e-300), 0, 1).max(axis=0).astype(np.float32)
+    shares = np.clip(1 - noise / np.maximum(total, 1e-300), 0, 1)
+    return np.asarray(shares.max(axis=0), np.float32)
 
 
 def _observe(
