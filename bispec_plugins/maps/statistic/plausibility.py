@@ -235,7 +235,8 @@ def check_pixel_window(
     )
     weights = np.linalg.solve(np.diag(2 / (modes * fsky**2) + 0.02**2) + 0.03**2, template)
     information = weights @ template
-    if weights @ excess > max(information / 2, 3 * np.sqrt(information)):
+    can_tell = information > 1  # otherwise a chance excess would be blamed on a far smaller window
+    if can_tell and weights @ excess > max(information / 2, 3 * np.sqrt(information)):
         cause = (
             "has no pixel window, as one from healpy.alm2map, or the beam includes it. If so, pass "
             "--no-pixel-window (pixel_window=False in Python)"
