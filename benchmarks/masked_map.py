@@ -1,7 +1,8 @@
 """A masked map with uneven noise against the full sky: python masked_map.py NSIDE LMAX [FIELDS]
 
 The sky has a known local f_NL. Each time is that of a whole `bispec measure` with its default
-settings and an empty cosmology cache. At nside 2048 and lmax 2000 this takes about 40 minutes.
+settings and an empty cosmology cache. E ends at three quarters of lmax, as Planck's does. At nside
+2048 and lmax 2000 this takes a quarter of an hour for T, and over an hour with E.
 """
 
 import sys
@@ -68,6 +69,7 @@ def main(folder, nside, lmax, fields):
 
     def measure(output, *options):
         job = ["measure", folder / "sky.fits", "--lmax", lmax, "--fields", fields, *options]
+        job += ["--lmax-e", 3 * lmax // 4] * ("E" in fields)
         return process([*BISPEC, *job, "--fwhm-arcmin", fwhm, "-o", folder / output, "--overwrite"])
 
     def estimates(label, output):

@@ -13,15 +13,17 @@ from helpers import DATA, bispec, computed
 from literature import SHAPES
 
 import bispec_plugins as bp
-from bispec_plugins.analysis.modes.bases import make_basis
+from bispec_plugins.analysis.modes.bases import make_basis, spline_basis
 from bispec_plugins.analysis.modes.bispectra import Modes, point_source_modes
+from bispec_plugins.analysis.theory import Methods, Theory
 from bispec_plugins.framework.runner import Alone, Runner, running
-from bispec_plugins.maps.montecarlo import ensemble
+from bispec_plugins.maps.montecarlo import ensemble, injection
 from bispec_plugins.maps.montecarlo.blur import Blur
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.sphere.rings import Rings
 from bispec_plugins.maps.statistic import linear_term
 from bispec_plugins.maps.statistic.cubic import Filters
+from bispec_plugins.maps.statistic.quadratic import quadratic_term
 from bispec_plugins.maps.statistic.stacks import Stack, belts
 from bispec_plugins.numerics.cubes import orderings, pack_symmetric, sorted_cells, symmetrise
 from bispec_plugins.numerics.legendre import legendre_table
@@ -77,7 +79,8 @@ def test_the_legendre_table_outlives_the_underflow_of_its_first_value():
 
 
 @pytest.mark.parametrize(
-    ("lmax", "fields", "basis"), [(2, "T", "spline"), (100, "T", "spline"), (17, "TE", "legendre")]
+    ("lmax", "fields", "basis"),
+    [(2, "T", "spline"), (100, "T", "spline"), (45, "TE", "spline"), (17, "TE", "legendre")],
 )
 def test_every_way_to_the_cubic_term_is_the_plain_sum(lmax, fields, basis, monkeypatch):
     covering = Rings.covering
@@ -87,8 +90,13 @@ def test_every_way_to_the_cubic_term_is_the_plain_sum(lmax, fields, basis, monke
     mixed = np.tensordot(weights[0], skies, 1)
     expected = plain_trilinear(filters, mixed, mixed, mixed)
     stack = Stack(skies, filters)
-    rings = (ring for belt in belts(lmax) for ring in zip(stack.maps(belt), belt.weights))
-    assert_same_cells(filters.cube(filters.mixed_products(rings, weights)[0]), expected, filters)
+    for samples in (1, 1000):  # which choose the grids
+        sums = sum(
+            filters.mixed_products(zip(stack.maps(belt), belt.rings.weights), weights, belt.spans)
+            for belt in belts(filters, samples)
+        )
+        assert_same_cells(filters.cube(sums[0]), expected, filters)
+    assert_same_cells(filters.cube(Stack([mixed], filters).cubic_terms()[0]), expected, filters)
     assert_same_cells(filters.cubic(mixed), expected, filters)
 
 
@@ -373,3 +381,14 @@ def test_several_maps_from_the_command_line():
     assert "other options" in bispec(*job, "--seed", 1, "-o", "out", "--resume", status=2).stderr
     expected = bp.measure(skies[1], LMAX, simulations=8).linear
     np.testing.assert_allclose(bp.load_measurement("out/b.h5").linear, expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_template_from_fewer_maps_is_within_a_per_cent():
+    methods = Methods.of("camb", "separable", "serial", 0.01, False)
+    theory = Theory.of("planck2018", 60, bp.Fields("TE"), methods)
+    signal, b = theory.spectra.signal[:61], theory.modes(bp.shape("equilateral"))
+    splines, alm = spline_basis(60, "TE"), harmonics.gaussian(signal, np.random.default_rng(0))
+    exact, quick = (quadratic_term(b, splines, signal, x) for x in (0, injection._NEGLIGIBLE))
+    whole, part = (harmonics.multiplied(exact.whitening, term(alm)) for term in (exact, quick))
+    assert 0 < np.linalg.norm(part - whole) < 0.01 * np.linalg.norm(whole)

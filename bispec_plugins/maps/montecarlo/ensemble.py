@@ -20,10 +20,9 @@ from bispec_plugins.errors import InputError
 from bispec_plugins.files.identity import identity
 from bispec_plugins.framework.runner import Runner
 from bispec_plugins.maps.sphere import harmonics
-from bispec_plugins.maps.sphere.rings import Rings
 from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.maps.statistic.linear_term import Pairs
-from bispec_plugins.maps.statistic.stacks import Stack, add_analysis, belts
+from bispec_plugins.maps.statistic.stacks import Belt, Stack, add_analysis, belts
 from bispec_plugins.numerics.cubes import pack_symmetric
 
 _GROUP = 16
@@ -187,28 +186,29 @@ def _integrals(
         products = flat[:size].view(np.complex64).reshape(pairs.shape)
         return products, flat[size:].reshape(len(weights), filters.cells)
 
-    def over(some: list[Rings]) -> Array:
+    def with_products(belt: Belt, products: ComplexArray) -> Iterator[Array]:
+        """Yield each ring for the samples, and on the way add it to the products."""
+        terms = np.empty((len(belt.rings.theta), pairs.lmax + 1, pairs.shape[1]), np.complex64)
+        for ring, maps in enumerate(stack.maps(belt)):
+            terms[ring] = pairs.on_ring(maps)
+            yield maps
+        add_analysis(products, terms, belt.rings)
+
+    def over(some: list[Belt]) -> Array:
         flat = np.zeros(size + len(weights) * filters.cells, np.float32)
-        products, cubic = parts(flat)
-
-        def rings() -> Iterator[tuple[Array, float]]:
-            """Yield each ring for the samples, and on the way add it to the products."""
-            for belt in some:
-                terms = np.empty((len(belt.theta), pairs.lmax + 1, pairs.shape[1]), np.complex64)
-                for ring, maps in enumerate(stack.maps(belt)):
-                    terms[ring] = pairs.on_ring(maps)
-                    yield maps, belt.weights[ring]
-                add_analysis(products, terms, belt)
-
-        cubic[:] = filters.mixed_products(rings(), weights)
+        (products, cubic), sums = parts(flat), np.zeros((len(weights), filters.cells))
+        for belt in some:
+            maps = with_products(belt, products) if belt.is_finest else stack.maps(belt)
+            sums += filters.mixed_products(zip(maps, belt.rings.weights), weights, belt.spans)
+        cubic[:] = sums
         return flat
 
-    sphere = belts(filters.lmax)
+    sphere = [belt for belt in belts(filters, len(weights)) if belt.is_finest or len(weights)]
     # Dealt to and fro, so that the tasks have equally many pixels.
     turn = np.arange(len(sphere)) % (2 * _TASKS)
     owner = np.minimum(turn, 2 * _TASKS - 1 - turn)
     tasks = [[sphere[i] for i in np.flatnonzero(owner == task)] for task in np.unique(owner)]
-    return parts(runner.total(f"linear term and errors, {label}", over, tasks))
+    return parts(runner.total(f"linear term and errors, {label}", over, tasks, key="grids"))
 
 
 def spread_directions(count: int, dimensions: int) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from bispec_plugins.analysis.modes.bases import Basis, SplineModes, spline_basis
 from bispec_plugins.analysis.modes.bispectra import AnyModes
 from bispec_plugins.analysis.modes.overlaps import fisher_matrix
 from bispec_plugins.analysis.theory import Template, Theory, templates_of
-from bispec_plugins.arrays import Array
+from bispec_plugins.arrays import Array, IntArray
 from bispec_plugins.framework.contracts import TaskRunner
 from bispec_plugins.framework.offers import with_spectra
 from bispec_plugins.framework.runner import Alone, Runner
@@ -22,7 +23,7 @@ from bispec_plugins.maps.montecarlo.ensemble import ENOUGH_SIMULATIONS
 from bispec_plugins.maps.sphere import harmonics
 from bispec_plugins.maps.statistic.cubic import Filters
 from bispec_plugins.maps.statistic.quadratic import quadratic_term
-from bispec_plugins.maps.statistic.stacks import Stack, belts
+from bispec_plugins.maps.statistic.stacks import Stack
 from bispec_plugins.maps.statistic.weighting import Weighting
 from bispec_plugins.numerics.cubes import orderings, pack_symmetric, sorted_cells, unpack_symmetric
 from bispec_plugins.numerics.triples import LMAX_LIMIT
@@ -33,7 +34,10 @@ _STEP = 0.3
 """A strength at which the blur is still linear."""
 _MOST_MIXING = 1.5
 """A fit gives 1.4 where waves are resolved. More means that the ripple lies at low l, as few do."""
-
+_NEGLIGIBLE = 1e-5
+"""For `QuadraticTerm`. It moves a template by under 1%, alike with and without the mask."""
+_SETTLED_ERROR = TOLERATED_ERROR / 5
+"""A template whose response is known this well is added to no further skies."""
 _DEPTH_SPREAD = 0.03
 """What the edges between depths may add to the response of a shape unlike the templates."""
 
@@ -67,15 +71,15 @@ def calibrate_mask(
         own, cubes = bispectra[RIPPLED + 1 :], templates[RIPPLED + 1 :]
         fisher = fisher_matrix([*own, *map(basis.rebuild, cubes)], filters.whitening, runner)
         checked_shares(basis, filters.whitening, cubes, fisher, templates_of(shapes)[1], own)
-    terms = [quadratic_term(b, splines, signal) for b in bispectra]
+    terms = [quadratic_term(b, splines, signal, _NEGLIGIBLE) for b in bispectra]
 
-    def changes(index: int) -> Array:
+    def changes(wanted: IntArray, index: int) -> Array:
         """Return the slopes of one sky, with shape (masked or full, templates, cells).
 
-        Two templates vary so little between skies that they take turns. The idle one has NaN.
+        Two templates vary so little between skies that they take turns. An idle one has NaN.
         """
         alm = harmonics.gaussian(signal, np.random.default_rng([seed, index, 2]))
-        used = [i for i in range(len(terms)) if i != (RIPPLED, EQUILATERAL)[index % 2]]
+        used = [i for i in wanted if i != (RIPPLED, EQUILATERAL)[index % 2]] or list(wanted)
         skies, amplitudes = [alm.astype(np.complex64)], []
         for term in (terms[i] for i in used):
             addition = term(alm)
@@ -93,11 +97,13 @@ def calibrate_mask(
     # Planck's. More simulations add none beyond that, and so take no more memory.
     usual = min(6000 / basis.lmax, 64) * min(simulations / ENOUGH_SIMULATIONS, 1)
     batch, samples = max(4, 2 * round(usual / 2)), []
+    errors = np.ones(len(terms))
     for first in range(0, 4 * batch, batch):
+        unsure = partial(changes, np.flatnonzero(errors > _SETTLED_ERROR))
         skies = range(first, first + batch)
-        samples += runner.map("calibration", changes, skies, key=(first, templates))
-        ratios, error = _ratios(np.array(samples), templates)
-        if error < TOLERATED_ERROR:
+        samples += runner.map("calibration", unsure, skies, key=(first, templates))
+        ratios, errors = _ratios(np.array(samples), templates)
+        if (error := float(errors.max())) < TOLERATED_ERROR:
             break
     if error >= 1:
         return Calibration(seen.fsky, templates, np.zeros_like(templates), 1.0)
@@ -123,23 +129,21 @@ def _templates(theory: Theory, splines: SplineModes, shapes: Sequence[Template])
 
 def _cubic_terms(stack: Stack, basis: Basis) -> Array:
     """Return M_abc for each sky of a stack, packed by `sorted_cells`."""
-    filters = stack.filters
-    rings = (ring for belt in belts(filters.lmax) for ring in zip(stack.maps(belt), belt.weights))
-    sums = filters.mixed_products(rings, np.eye(stack.count, dtype=np.float32))
-    return np.array([pack_symmetric(basis.paired(filters.cube(own))) for own in sums])
+    cubes = map(stack.filters.cube, stack.cubic_terms())
+    return np.array([pack_symmetric(basis.paired(cube)) for cube in cubes])
 
 
-def _ratios(samples: Array, templates: Array) -> tuple[Array, float]:
-    """Return each template's masked response over its full one, and their largest relative error.
+def _ratios(samples: Array, templates: Array) -> tuple[Array, Array]:
+    """Return each template's masked response over its full one, and the relative errors.
 
-    That is 1 if there are too few modes to show any response. `samples` are the skies' slopes.
+    Those are 1 if there are too few modes to show any response. `samples` are the skies' slopes.
     """
     cells = sorted_cells(templates.shape[1])
     masked, full = np.einsum("smtn,tn->mst", samples, templates[:, *cells] * orderings(*cells))
     mean, skies = np.nanmean(masked, axis=0), np.isfinite(masked).sum(axis=0)
     ratios = mean / np.nanmean(full, axis=0)
     spread = np.nanstd(masked - ratios * full, axis=0, ddof=1) / np.sqrt(skies)
-    return ratios, float(np.max(spread / mean)) if np.all(mean > 3 * spread) else 1.0
+    return ratios, spread / mean if np.all(mean > 3 * spread) else np.ones(len(mean))
 
 
 def _fitted(

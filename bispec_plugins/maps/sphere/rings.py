@@ -32,7 +32,7 @@ class Rings:
         count = 2 * (3 * lmax // 4 + 1)
         theta = ducc().misc.GL_thetas(count)
         orders = highest_order(lmax, theta[: count // 2])
-        # A multiple of four, so that every second or fourth pixel is an even grid too.
+        # A multiple of four transforms fastest.
         north = [4 * ducc().fft.good_size(3 * int(m) // 4 + 1, True) for m in orders]
         widths = np.array(north + north[::-1])
         return cls(theta, ducc().misc.GL_weights(count, 1) / widths, widths)

@@ -1,6 +1,7 @@
 """Integrals of products of three filtered maps, X_a = sum f_a(l) (C^-1 a)_lm Y_lm."""
 
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from bispec_plugins.numerics.jit import kernel
 
 _PIXELS = 1056
 """Pixels at a time: few enough for the cache, and for sums in single precision."""
+_LINE = 16
+"""The pixels in a line of the cache. A vector that straddles two lines loads at half the speed."""
 
 
 def filtered_rms(functions: Array, whitening: Array) -> Array:
@@ -41,13 +44,7 @@ class Filters:
         low, high = self.lowest[np.array([a, b, c])], self.highest[np.array([a, b, c])]
         closes = np.all(low <= high.sum(axis=0) - high, axis=0)  # the spans hold a triangle
         self._volumes = closes * self.norms[a] * self.norms[b] * self.norms[c]
-        # A product of low degree integrates exactly on every second or fourth pixel of a ring.
-        # The degree must not fall with the index, for `_spans` to hold the cells of one stride.
-        degree = np.maximum.accumulate(self.highest)[np.array([a, b, c])].sum(0) / (3 * self.lmax)
-        self._strides = np.select([degree <= 1 / 4, degree <= 1 / 2], [4, 2], 1)
-        self._spans = {
-            stride: _spans(a, b, c, closes & (self._strides <= stride)) for stride in (1, 2, 4)
-        }
+        self._spans = _spans(a, b, c, closes)
 
     @property
     def cells(self) -> int:
@@ -77,25 +74,38 @@ class Filters:
 
     def add_products(self, maps: Array, areas: Array, sums: Array) -> None:
         """Add sum_pixels area X_a X_b X_c to `sums`, which is packed by `sorted_cells`."""
-        _add_triple_products(maps, areas, self._spans[4], sums)
+        _add_triple_products(maps, areas, self._spans, sums)
 
-    def mixed_products(self, rings: Iterable[tuple[Array, float]], weights: Array) -> Array:
-        """Return those sums for many weighted sums of skies, with shape (len(weights), cells).
+    def grids(self, shares: Sequence[float]) -> Iterator[tuple[int, IntArray]]:
+        """Yield the lmax of each grid, and the spans of the cells that need none finer.
+
+        `shares` of lmax fall from 1. A product of low degree integrates exactly on few pixels.
+        """
+        count, tops = len(self.norms), [math.ceil(share * self.lmax) for share in shares]
+        a, b, c = sorted_cells(count)
+        # The degree must not fall with a, for a span to hold the cells of one grid. It is the same
+        # for the three c that are summed together.
+        highest = np.maximum.accumulate(self.highest)
+        degree = highest[a] + highest[b] + highest[np.minimum(c // 3 * 3 + 2, b)]
+        for top, lower in zip(tops, [*tops[1:], 0]):
+            wanted = (self._volumes > 0) & (3 * lower < degree) & (degree <= 3 * top)
+            if wanted.any() or top == self.lmax:
+                yield top, _spans(a, b, c, wanted)
+
+    def mixed_products(
+        self, rings: Iterable[tuple[Array, float]], weights: Array, spans: IntArray
+    ) -> Array:
+        """Return the sums of some cells for many weighted sums of skies: (len(weights), cells).
 
         Each ring is its X_a, with shape (skies, modes, pixels), and the area of one pixel.
         """
         sums = np.zeros((len(weights), self.cells))
         for maps, areas in _joined(rings):
-            # The pixels that each stride adds to those of the next larger.
-            for stride, pixels in (4, np.s_[::4]), (2, np.s_[2::4]), (1, np.s_[1::2]):
-                pieces = -(-len(areas[pixels]) // _PIXELS)
-                for part, area in zip(
-                    np.array_split(maps[..., pixels], pieces, axis=2),
-                    np.array_split(areas[pixels].copy(), pieces),
-                ):
-                    for sample, out in zip(np.tensordot(weights, part, 1), sums):
-                        _add_triple_products(sample, area, self._spans[stride], out)
-        return np.asarray(sums * self._strides)
+            pieces = -(-len(areas) // _PIXELS)
+            for part, area in zip(np.array_split(maps, pieces, 2), np.array_split(areas, pieces)):
+                for sample, out in zip(np.tensordot(weights, part, 1), sums):
+                    _add_triple_products(sample, area, spans, out)
+        return sums
 
     def cube(self, sums: Array) -> Array:
         """Return packed integrals as a cube, for the basis as it was before it was scaled."""
@@ -113,7 +123,7 @@ def _joined(rings: Iterable[tuple[Array, float]]) -> Iterator[tuple[Array, Array
 
     for maps, area in rings:
         waiting.append((maps, np.full(maps.shape[2], area, np.float32)))
-        if sum(len(areas) for _, areas in waiting) >= 3 * _PIXELS:
+        if sum(len(areas) for _, areas in waiting) >= _PIXELS:
             yield together()
     if waiting:
         yield together()
@@ -136,10 +146,13 @@ def _add_triple_products(maps: Array, areas: Array, spans: IntArray, out: Array)
     one does not fit there, and takes twice as long.
     """
     count, pixels = maps.shape
-    x, pairs = np.zeros((count + 2, _PIXELS), np.float32), np.zeros((3, _PIXELS), np.float32)
+    room = np.zeros((count + 5) * _PIXELS + _LINE, np.float32)
+    rows = room[_LINE - room.ctypes.data // 4 % _LINE :][: (count + 5) * _PIXELS]
+    pairs, x = rows.reshape(-1, _PIXELS)[:3], rows.reshape(-1, _PIXELS)[3:]
     for start in range(0, pixels, _PIXELS):
         size = min(_PIXELS, pixels - start)
-        area = areas[start : start + size]
+        area, padded = areas[start : start + size], -(-size // (2 * _LINE)) * 2 * _LINE
+        pairs[:, size:] = 0
         for a in range(count):
             row = maps[a, start : start + size]
             for i in range(size):
@@ -155,7 +168,7 @@ def _add_triple_products(maps: Array, areas: Array, spans: IntArray, out: Array)
                         pairs[j, i] = area[i] * x[b, i] * x[c + j, i]
                 for a in range(begin, end, 3):
                     s0 = s1 = s2 = t0 = t1 = t2 = u0 = u1 = u2 = np.float32(0)
-                    for i in range(size):
+                    for i in range(padded):
                         p, q, r = pairs[0, i], pairs[1, i], pairs[2, i]
                         x0, x1, x2 = x[a, i], x[a + 1, i], x[a + 2, i]
                         s0, s1, s2 = s0 + p * x0, s1 + p * x1, s2 + p * x2
