@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import BISPEC, DATA, process, report, run_sections, seconds
+from common import BISPEC, DATA, process, python, report, run_sections, seconds
 
 import bispec_plugins as bp
 from bispec_shapes import bispec_shapes
@@ -30,6 +30,14 @@ def late_step(k1, k2, k3):
 
 def turning_wave(k1, k2, k3):
     return LITERATURE["direction-2"](k1, k2, k3) * np.sin(100 * (k1 + k2 + k3))
+
+
+def fast_turning_wave(k1, k2, k3):
+    return LITERATURE["direction-2"](k1, k2, k3) * np.sin(200 * (k1 + k2 + k3))
+
+
+def ratio_step(k1, k2, k3):
+    return 1.0 * (np.minimum.reduce([k1, k2, k3]) > 0.2 * np.maximum.reduce([k1, k2, k3]))
 
 
 def kink(k1, k2, k3):
@@ -89,5 +97,16 @@ def slowest():
     timed(["nbd3", "feature(omega=3000)"], 30, "TE")
 
 
+def refusals():
+    for shape in ("feature(omega=6000)", "resonant(omega=300)", "ratio_step", "fast_turning_wave"):
+        source = f"{__file__}:{shape}" if shape in globals() else shape
+        code = (
+            "import bispec_plugins as bp, pytest;"
+            f"pytest.raises(bp.ResolutionError, bp.compute, {source!r})"
+        )
+        ratio = python(code)[0] / unit()
+        report(f"the refusal of `{shape}`", f"{ratio:.1f}", 3, ratio < 3)
+
+
 if __name__ == "__main__":
-    run_sections(forecasts, library, edges, slowest)
+    run_sections(forecasts, library, edges, slowest, refusals)
