@@ -97,7 +97,7 @@ def calibrate_mask(
     # Planck's. More simulations add none beyond that, and so take no more memory.
     usual = min(6000 / basis.lmax, 64) * min(simulations / ENOUGH_SIMULATIONS, 1)
     batch, samples = max(4, 2 * round(usual / 2)), []
-    errors = np.ones(len(terms))
+    errors: Array = np.ones(len(terms))
     for first in range(0, 4 * batch, batch):
         unsure = partial(changes, np.flatnonzero(errors > _SETTLED_ERROR))
         skies = range(first, first + batch)

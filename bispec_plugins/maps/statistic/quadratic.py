@@ -76,7 +76,7 @@ def _with_fewer_maps(core: Array, filters: Filters, negligible: float) -> tuple[
     ell = np.arange(filters.lmax + 1.0)[:, None, None]
     # A leg has 2l + 1 modes, and bears a third of the l^-2 by which three legs close a triangle.
     white = np.sqrt(2 * ell + 1) * (ell + 1) ** (-1 / 3) * filters.whitening @ filters.functions
-    root = np.linalg.qr(white.reshape(-1, len(core)), mode="r")
+    root = np.linalg.qr(white.reshape(-1, len(core))).R
     whitened = transform_cube(core, root)
     squares, axes = np.linalg.eigh(np.einsum("abc,adc->bd", whitened, whitened, optimize=True))
     axes = axes[:, np.cumsum(squares) >= negligible**2 * squares.sum()]
