@@ -40,7 +40,7 @@ cb.get_bispectrum(p, settings, {!r})
 
 def against_camb():
     process([*MAIN_JOB, "--lmax", 10])  # so that the kernels are compiled
-    for fields, target in (("T", 100), ("TE", 25)):
+    for fields, target in (("T", 70), ("TE", 25)):
         ours, memory, _ = min(process([*MAIN_JOB, "--fields", fields]) for _ in range(3))
         worst = misses(bp.load(RESULT), reference("dbi", fields)).max()
         theirs, their_memory, _ = python(CAMB_PEER.format(len(fields), f"{SCRATCH.name}/"))
@@ -61,8 +61,8 @@ def start_up():
     report(
         "the very first run, which compiles",
         f"{first:.1f} s, {later:.1f} s later: {first / later:.2f}x",
-        "1.5x",
-        first < 1.5 * later,
+        "1.3x",
+        first < 1.3 * later,
     )
     for word in ("--help", "plugins"):
         report(f"`bispec {word}`", f"{min(process([*BISPEC, word])[0] for _ in range(3)):.2f} s")
